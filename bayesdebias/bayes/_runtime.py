@@ -1,0 +1,42 @@
+"""Loading and running PyMC and ArviZ without their start-up chatter."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence the libraries around our own calls to them; we report what matters ourselves."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(disabled)
+
+
+def import_pymc() -> Any:
+    """Import PyMC, which takes several seconds the first time."""
+    with quiet():
+        import pymc
+    return pymc
+
+
+def import_pytensor() -> Any:
+    """Import PyTensor with its ``tensor`` module."""
+    with quiet():
+        import pytensor
+        import pytensor.tensor
+    return pytensor
+
+
+def import_arviz() -> Any:
+    """Import whichever generation of ArviZ is installed."""
+    with quiet():
+        import arviz
+    return arviz

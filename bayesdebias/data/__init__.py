@@ -1,0 +1,1 @@
+"""Files, formulas, panels, networks and folds: labelled input in, checked arrays out."""

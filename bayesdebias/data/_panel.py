@@ -1,0 +1,133 @@
+"""Panels: rows in unit and time order, and lags that respect gaps."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdebias._errors import InputError, some
+from bayesdebias.data._frame import check_finite, is_missing, plain
+from bayesdebias.data._labels import Ids, encode_ids
+from bayesdebias.data._sample import Sample
+from bayesdebias.numerics._types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A sample sorted by unit, then time."""
+
+    sample: Sample
+    units: Ids
+    time: Any  # the column's name, or None
+
+    def previous(self) -> Ints:
+        """Find each row's predecessor one period earlier in its unit, or -1 after a gap."""
+        if self.time is None:
+            raise InputError("Lags need to know the order of the periods. Name the time column.")
+        # Spacing is read from all of the user's rows, so a dropped wave still leaves a gap.
+        times = self.sample.source[self.time]
+        known = np.flatnonzero(~is_missing(times))
+        period = np.zeros(len(times), dtype=np.int64)
+        period[known] = _periods(times.iloc[known])
+        follows = (np.diff(self.units.codes) == 0) & (np.diff(period[self.sample.rows]) == 1)
+        if not follows.any():
+            raise InputError(
+                f"No unit is seen in two consecutive periods of {self.time!r}, so no lag exists. "
+                "If the waves are unevenly spaced, number them 1, 2, 3, ..."
+            )
+        return np.concatenate([[-1], np.where(follows, np.arange(len(follows)), -1)])
+
+
+def encode_panel(sample: Sample, unit: Any, time: Any) -> Panel:
+    """Sort a sample into a panel, refusing repeated periods; ``time`` may be None."""
+    if time is None:
+        sample = sample.sorted(unit)
+        return Panel(sample, sample.ids(unit), None)
+    units, times = sample.ids(unit), sample.frame[time]
+    rank = times.cat.codes.to_numpy() if _is_ordered(times) else encode_ids(times).codes
+    order = np.lexsort((rank, units.codes))
+    repeated = order[1:][(np.diff(units.codes[order]) == 0) & (np.diff(rank[order]) == 0)]
+    if len(repeated):
+        pairs = sample.frame[[unit, time]].iloc[repeated].drop_duplicates()
+        listed = some(tuple(pair) for pair in pairs.astype(object).to_numpy().tolist())
+        raise InputError(
+            f"Duplicate ({unit}, {time}) pairs: {listed}. Keep one row for each unit and period."
+        )
+    return Panel(sample.take(order), Ids(units.codes[order], units.labels), time)
+
+
+def _is_ordered(times: pd.Series) -> bool:
+    return isinstance(times.dtype, pd.CategoricalDtype) and bool(times.cat.ordered)
+
+
+def _periods(times: pd.Series) -> Ints:
+    """Count the periods, so that consecutive ones differ by one."""
+    if _is_ordered(times):
+        categories = plain(pd.Series(times.cat.categories))
+        if categories.dtype == object or not categories.is_monotonic_increasing:
+            return times.cat.codes.to_numpy(dtype=np.int64)
+    ids = encode_ids(times)
+    clock = _clock(ids.labels)
+    steps = np.diff(clock)
+    if len(steps) == 0:
+        return np.zeros(len(times), dtype=np.int64)
+    if steps.min() <= 0:
+        raise _no_order(ids.labels)
+    multiples = steps / steps.min()
+    if np.abs(multiples - np.round(multiples)).max() > 0.05:
+        raise InputError(
+            f"The values of {times.name!r} ({some(ids.labels)}) are unevenly spaced, so one "
+            "period earlier is ambiguous. Number the waves 1, 2, 3, ..., skipping true gaps."
+        )
+    return np.concatenate([[0], np.cumsum(np.round(multiples))]).astype(np.int64)[ids.codes]
+
+
+def _clock(labels: pd.Index) -> Floats:
+    """Place sorted, distinct time labels on a numeric scale."""
+    if isinstance(labels, pd.PeriodIndex | pd.TimedeltaIndex):
+        return (labels.asi8 - labels.asi8[0]).astype(float)
+    if isinstance(labels, pd.DatetimeIndex):
+        dates = labels.tz_localize(None)
+        days = np.asarray((dates - dates[0]) / pd.Timedelta(days=1))
+        months = np.asarray(dates.year * 12 + dates.month, dtype=float)
+        # Months and years differ in length, so such data are counted in calendar months.
+        monthly = len(days) > 1 and np.diff(days).min() >= 28 and np.diff(months).min() > 0
+        return months if monthly else days
+    if labels.dtype.kind in "biuf":
+        clock = labels.to_numpy(dtype=float)
+        check_finite(clock, f"The time {labels.name!r}")
+        _refuse_packed_dates(clock, labels)
+        return clock
+    text = [str(label).strip() for label in labels]
+    if all(re.fullmatch(r"\d{4}-\d\d(-\d\d)?([ T][\d:]+)?", t) for t in text):
+        try:
+            return _clock(pd.to_datetime(text, format="ISO8601"))
+        except ValueError:
+            raise _no_order(labels) from None
+    if all(re.fullmatch(r"\d{4}-?[Qq][1-4]", t) for t in text):
+        return np.array([4.0 * int(t[:4]) + int(t[-1]) for t in text])
+    numbered = [m for t in text if (m := re.fullmatch(r"(\D*?)(-?\d+(?:\.\d+)?)", t))]
+    if len(numbered) < len(text) or len({m[1] for m in numbered}) > 1:
+        raise _no_order(labels)
+    sign = np.abs if numbered[0][1] else np.asarray  # the dash of "wave-2" is no minus
+    return _clock(pd.Index(sign([float(m[2]) for m in numbered]), name=labels.name))
+
+
+def _refuse_packed_dates(clock: Floats, labels: pd.Index) -> None:
+    """Refuse 202312, 202401, which would silently read as a gap at every new year."""
+    years, months = np.divmod(clock, 100)
+    packed = ((years >= 1800) & (years <= 2200) & (months >= 1) & (months <= 12)).all()
+    if packed and years[0] != years[-1] and np.ptp(months) > 0:
+        raise InputError(
+            f"{labels.name!r} looks like a year and month in one number ({some(labels, 3)}). "
+            "Convert it to dates, or number the periods 1, 2, 3, ..."
+        )
+
+
+def _no_order(labels: pd.Index) -> InputError:
+    return InputError(
+        f"The labels of {labels.name!r} ({some(labels)}) do not say which period follows which. "
+        "Use numbers, dates or an ordered pandas.Categorical."
+    )

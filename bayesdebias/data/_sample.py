@@ -1,0 +1,197 @@
+"""The one path from a table and a formula to the complete rows that a fit uses."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdebias._errors import DataWarning, InputError, WarningLog, some
+from bayesdebias.data import _formula
+from bayesdebias.data._frame import as_frame, as_numbers, column, is_missing, plain
+from bayesdebias.data._labels import Ids, encode_ids
+from bayesdebias.numerics._types import Bools, Floats, Ints
+
+FEW_CLUSTERS = 30
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The complete rows of the columns that a fit uses."""
+
+    frame: pd.DataFrame  # indexed 0, 1, ...
+    rows: Ints  # each row's position in ``source``
+    source: pd.DataFrame  # the same columns with every row, missing values included
+    context: Mapping[str, Any]  # the user's functions and constants that the formula names
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows kept."""
+        return len(self.rows)
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of the user's rows left out."""
+        return len(self.source) - len(self.rows)
+
+    def take(self, which: Ints | Bools) -> "Sample":
+        """Reorder or subset the rows."""
+        return replace(self, frame=_plain_rows(self.frame, which), rows=self.rows[which])
+
+    def assign(self, columns: Mapping[str, Floats]) -> "Sample":
+        """Add or replace columns, such as generated regressors or lags."""
+        return replace(self, frame=self.frame.assign(**columns))
+
+    def sorted(self, *first: Any) -> "Sample":
+        """Order the rows by the named ids, then by content, so the user's order cannot matter."""
+        names = [*first, *(name for name in self.frame.columns if name not in first)]
+        order = np.arange(self.nobs)
+        rank = np.zeros(self.nobs, dtype=np.int64)
+        for name in names:
+            ids = self.ids(name)
+            _, order, rank = np.unique(
+                rank * ids.count + ids.codes, return_index=True, return_inverse=True
+            )
+            if len(order) == self.nobs:
+                break
+        return self.take(np.argsort(rank, kind="stable"))
+
+    def matrix(self, side: str, intercept: bool = True) -> _formula.Matrix:
+        """Evaluate the right side of a formula.
+
+        ``intercept=False`` is for models whose effects absorb it: categories keep a base level
+        even if the user wrote ``0 +``, and the constant column is left out.
+        """
+        if intercept:
+            return _formula.build_matrix(side, self.frame, self.context)
+        matrix = _formula.build_matrix(f"{side} + 1", self.frame, self.context)
+        return matrix.select(np.array([term != "1" for term in matrix.terms]))
+
+    def outcome(self, side: str) -> pd.Series:
+        """Evaluate the left side of a formula, for the functions of ``_outcomes``."""
+        return _formula.evaluate_outcome(side, self.frame, self.context)
+
+    def ids(self, name: Any) -> Ids:
+        """Code a column of ids by sorted label."""
+        return encode_ids(self.frame[name])
+
+    def numbers(self, name: Any) -> Floats:
+        """Return a column as finite floats."""
+        return as_numbers(self.frame[name], f"Column {name!r}")
+
+    def weights(self, name: Any, within: Ids | None = None) -> Floats:
+        """Return a weight per row, or per unit of ``within``; ones if ``name`` is None."""
+        weights = np.ones(self.nobs) if name is None else self.numbers(name)
+        if weights.min() < 0 or weights.max() == 0:
+            raise InputError(
+                f"The weights in {name!r} must be zero or more, and not all zero. "
+                "Correct them or drop those rows."
+            )
+        return weights if within is None else per_unit(weights, within, f"The weight {name!r}")
+
+    def clusters(self, name: Any, log: WarningLog, within: Ids | None = None) -> Ints | None:
+        """Return a cluster code per row, or per unit of ``within``; None if ``name`` is None."""
+        if name is None:
+            return None
+        ids = self.ids(name)
+        codes = (
+            ids.codes if within is None else per_unit(ids.codes, within, f"The cluster {name!r}")
+        )
+        check_cluster_count(ids.count, name, log)
+        return codes
+
+
+def select_rows(
+    data: Any,
+    log: WarningLog,
+    *,
+    formulas: Sequence[str] = (),
+    columns: Mapping[str, Any] | None = None,
+    generated: Collection[str] = (),
+) -> Sample:
+    """Check the columns that a fit uses, and drop the rows where any is missing.
+
+    Parameters
+    ----------
+    data
+        The user's table, which is not changed.
+    log
+        Receives the warning about dropped rows.
+    formulas
+        Each side of the formula, and any other formula fragment, separately.
+    columns
+        For each option, the column or list of columns it names, or None.
+    generated
+        Names in the formulas that the caller will add with ``Sample.assign``.
+    """
+    frame = as_frame(data)
+    used: dict[Any, pd.Series] = {}
+    for role, names in (columns or {}).items():
+        for name in [] if names is None else names if isinstance(names, list) else [names]:
+            values = column(frame, name, role)
+            used[name] = values
+    context: dict[str, Any] = {}
+    for side in formulas:
+        found = _formula.variables(_formula.parse(side))
+        context |= _formula.resolve_context(found, [*frame.columns, *generated], len(frame))
+        for name in found.used:
+            if name in frame.columns and name not in generated:
+                used[name] = column(frame, name, "the formula")
+    source = pd.DataFrame(used, index=frame.index)
+    rows = _complete_rows(source, log)
+    return Sample(_plain_rows(source, rows), rows, source, context)
+
+
+def per_unit(values: Floats, units: Ids, what: str) -> Floats:
+    """Reduce a value per row to one per unit, refusing if it varies within a unit."""
+    reduced = np.empty(units.count, dtype=values.dtype)
+    reduced[units.codes] = values
+    varies = np.unique(units.codes[reduced[units.codes] != values])
+    if len(varies):
+        raise InputError(
+            f"{what} must be constant within each {units.labels.name!r}, but varies within "
+            f"{some(units.labels[varies])}. Give each one a single value, such as its first."
+        )
+    return reduced
+
+
+def check_cluster_count(count: int, name: Any, log: WarningLog) -> None:
+    """Refuse a single cluster, and warn about few."""
+    if count < 2:
+        raise InputError(
+            f"{name!r} has a single cluster, which gives no standard error. Use a finer grouping."
+        )
+    if count < FEW_CLUSTERS:
+        log.warn(
+            f"Only {count} clusters in {name!r}: with fewer than {FEW_CLUSTERS}, clustered "
+            "standard errors tend to be too small."
+        )
+
+
+def _complete_rows(source: pd.DataFrame, log: WarningLog) -> Ints:
+    if len(source) == 0:
+        raise InputError("The data have no rows. Check the filter or file that produced them.")
+    missing, counts = np.zeros(len(source), dtype=bool), []
+    for name, values in source.items():
+        absent = is_missing(values)
+        missing |= absent
+        if absent.any():
+            counts.append(f"{name}: {absent.sum():,}")
+    if missing.all():
+        raise InputError(
+            f"Every row has a missing value ({', '.join(counts)}). "
+            "Leave out the emptiest column, or fill it in."
+        )
+    if counts:
+        log.warn(
+            f"Dropped {missing.sum():,} of {len(source):,} rows with missing values "
+            f"({', '.join(counts)}).",
+            DataWarning,
+        )
+    return np.flatnonzero(~missing)
+
+
+def _plain_rows(frame: pd.DataFrame, which: Ints | Bools) -> pd.DataFrame:
+    part = frame.iloc[which].reset_index(drop=True)
+    return pd.DataFrame({name: plain(values) for name, values in part.items()}, index=part.index)

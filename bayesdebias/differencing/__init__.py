@@ -1,0 +1,3 @@
+"""The differencing method."""
+
+__all__: list[str] = []

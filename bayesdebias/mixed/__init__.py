@@ -1,0 +1,3 @@
+"""The mixed method."""
+
+__all__: list[str] = []

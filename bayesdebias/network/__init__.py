@@ -1,0 +1,3 @@
+"""The network method."""
+
+__all__: list[str] = []

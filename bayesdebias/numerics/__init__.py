@@ -1,0 +1,1 @@
+"""Root finding, variances and the seeded parallel map."""

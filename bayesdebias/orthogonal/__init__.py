@@ -1,0 +1,3 @@
+"""The orthogonal method."""
+
+__all__: list[str] = []

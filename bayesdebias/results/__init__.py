@@ -1,0 +1,1 @@
+"""The result object with its tables, plots and saved format."""

@@ -1,0 +1,361 @@
+"""The result that every estimator returns."""
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from bayesdebias._errors import BayesDebiasError, ConvergenceError, InputError, nearest, some
+from bayesdebias.bayes._arviz import to_container
+from bayesdebias.data._options import check_choice, check_level, public
+from bayesdebias.numerics._types import Floats
+from bayesdebias.results import _inference
+from bayesdebias.results._about import About
+from bayesdebias.results._draws import as_dataset, normal_draws
+from bayesdebias.results._plots import plot_coefficients
+from bayesdebias.results._summary import Summary, summarize
+
+
+class Result:
+    """Estimates with their uncertainty, and the evidence behind them.
+
+    Results come from the estimators and from `load`; the constructor is not public. They cannot
+    be changed: each attribute hands out a copy.
+    """
+
+    # A subclass names its kind, which is written to saved files and so never changes. It adds no
+    # state: what it offers comes from ``extras``, which are saved, or ``live``, which is not.
+    _kind: ClassVar[str] = "result"
+    _kinds: ClassVar[dict[str, type["Result"]]] = {}
+
+    _terms: tuple[str, ...]
+    _params: Floats
+    _cov: Floats
+    _nobs: int
+    _about: About
+    _diagnostics: dict[str, Any]
+    _samples: Floats | None
+    _quantile_intervals: bool
+    _seed: int
+    _extras: dict[str, Any]
+    _live: Any
+
+    def __init_subclass__(cls) -> None:
+        Result._kinds[cls.__dict__["_kind"]] = cls
+
+    def __init__(
+        self,
+        terms: Sequence[str],
+        params: Floats,
+        cov: Floats,
+        *,
+        nobs: int,
+        about: About,
+        diagnostics: Mapping[str, Any] | None = None,
+        draws: Floats | None = None,
+        quantile_intervals: bool = False,
+        seed: int = 0,
+        extras: Mapping[str, Any] | None = None,
+        live: Any = None,
+    ) -> None:
+        names = pd.Index([str(term) for term in terms])
+        if not names.is_unique:
+            raise InputError(
+                f"Two terms are both named {some(names[names.duplicated()])}; the method itself "
+                "uses that name. Rename the column."
+            )
+        params = np.array(params, dtype=float).reshape(len(names))
+        cov = np.array(cov, dtype=float).reshape(len(names), len(names))
+        broken = ~np.isfinite(params) | (np.diag(cov) < 0) | np.isinf(np.diag(cov))
+        if broken.any():
+            raise ConvergenceError(
+                f"The fit gave no finite estimate with a valid variance for {some(names[broken])}. "
+                "Simplify the model, or use more data."
+            )
+        self.__dict__.update(
+            _terms=tuple(names),
+            _params=params,
+            _cov=cov,
+            _nobs=int(nobs),
+            _about=copy.deepcopy(about),
+            _diagnostics=dict(diagnostics or {}),
+            _samples=None if draws is None else np.array(draws, dtype=float),
+            _quantile_intervals=quantile_intervals,
+            _seed=int(seed),
+            _extras=dict(extras or {}),
+            _live=live,
+        )
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A result cannot be changed. Use transform(), or fit again.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, by term."""
+        return self._series(self._params, "estimate")
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard errors, by term; NaN where the method gives none."""
+        return self._series(np.sqrt(np.diag(self._cov)), "std_error")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for a true value of zero, in agreement with `conf_int`."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            values = 2 * stats.norm.sf(np.abs(self._params) / np.sqrt(np.diag(self._cov)))
+        if self._quantile_intervals:
+            draws = self._draw_matrix()
+            beyond = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
+            # Past the last draw the simulation only bounds the tail; the normal fills in below.
+            bound = np.minimum(values, 2 / len(draws))
+            values = np.where(beyond > 0, np.minimum(2 * beyond / len(draws), 1.0), bound)
+        values[[term in self._about.untested for term in self._terms]] = np.nan
+        return self._series(values, "p_value")
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
+        return pd.DataFrame(self._cov.copy(), index=self.params.index, columns=self.params.index)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._nobs
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """Evidence of convergence, what the method decided, rows dropped and warnings given."""
+        shared = {"n_dropped": self._about.n_dropped, "warnings": list(self._about.warnings)}
+        return shared | copy.deepcopy(self._diagnostics)
+
+    @property
+    def draws(self) -> xr.Dataset:
+        """Draws by ``chain`` and ``draw``, one variable per term.
+
+        They are a confidence distribution, not a posterior: their quantiles are confidence limits.
+        """
+        return as_dataset(self._draw_matrix(), self._terms)
+
+    @public
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Compute confidence intervals.
+
+        Parameters
+        ----------
+        level : float
+            The coverage, between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``lower`` and ``upper`` by term: quantiles of the draws for a simulation method, and
+            normal limits otherwise.
+        """
+        tails = 0.5 + np.array([-0.5, 0.5]) * check_level(level)
+        if self._quantile_intervals:
+            limits = np.quantile(self._draw_matrix(), tails, axis=0).T
+        else:
+            limits = self._params[:, None] + np.outer(self.std_errors, stats.norm.ppf(tails))
+        return pd.DataFrame(limits, index=self.params.index, columns=["lower", "upper"])
+
+    @public
+    def tidy(self, level: float = 0.95) -> pd.DataFrame:
+        """Gather the coefficient table.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``term``, ``estimate``, ``std_error``, ``p_value``, ``lower``, ``upper``.
+        """
+        parts = [self.params, self.std_errors, self.pvalues, self.conf_int(level)]
+        return pd.concat(parts, axis=1).rename_axis("term").reset_index()
+
+    @public
+    def summary(self, level: float = 0.95) -> Summary:
+        """Describe the fit: estimator, rows, standard errors, coefficients and warnings.
+
+        Parameters
+        ----------
+        level : float
+            The coverage of the intervals.
+
+        Returns
+        -------
+        str
+            Plain text, which a notebook shows as a table.
+        """
+        return summarize(self.tidy(level), self._about, self._nobs, level, self._summary_tables())
+
+    @public
+    def transform(
+        self, fn: Callable[[pd.Series], Any], *, method: str | None = None, name: str = "transform"
+    ) -> "Result":
+        """Estimate functions of the parameters.
+
+        Parameters
+        ----------
+        fn : callable
+            Takes a Series by term and returns a number, an array, or a dict or Series by name.
+        method : {"delta", "draws"}, optional
+            The delta method, or ``fn`` applied to each draw (Krinsky and Robb). The default is
+            ``"draws"`` where the result's own intervals come from draws.
+        name : str
+            The term's name, if ``fn`` gives none.
+
+        Returns
+        -------
+        Result
+            ``fn`` at the estimates, with its uncertainty.
+        """
+        method = check_choice("method", method, (None, "delta", "draws"))
+        by_draws = self._quantile_intervals if method is None else method == "draws"
+        values, on_array = _inference.label_outputs(fn, self.params, name)
+        draws = None
+        if by_draws:
+            draws = np.array([on_array(draw) for draw in self._draw_matrix().copy()])
+            undefined = ~np.isfinite(draws).all(axis=1)
+            if undefined.any():
+                raise InputError(
+                    f"The function is undefined at {undefined.mean():.1%} of the draws. "
+                    "Use method='delta', or a function defined wherever the parameters may lie."
+                )
+            cov = np.cov(draws, rowvar=False)
+        else:
+            cov = _inference.delta_method(on_array, self._params, self._cov)
+        how = "simulation (Krinsky-Robb)" if by_draws else "delta method"
+        about = replace(
+            self._about,
+            estimator=f"{self._about.estimator}: functions of the parameters",
+            std_error=f"{how}, from: {self._about.std_error}",
+            notes=(),
+            untested=(),
+        )
+        return Result(
+            values.index,
+            values.to_numpy(),
+            cov,
+            nobs=self._nobs,
+            about=about,
+            diagnostics={"method": "draws" if by_draws else "delta"},
+            draws=draws,
+            quantile_intervals=by_draws,
+            seed=self._seed,
+        )
+
+    @public
+    def wald_test(self, restrictions: Any, values: Any = 0.0) -> _inference.WaldTest:
+        """Test linear restrictions jointly.
+
+        Parameters
+        ----------
+        restrictions : str, list of str, dict or array
+            Terms (``["x1", "x2"]``, or ``"C(year)"`` for all its levels), equations
+            (``"x1 = x2, x3 = 1"``), a dict from either to its value, or a matrix with a column
+            per term.
+        values : float or array
+            What the restrictions equal under the null hypothesis.
+
+        Returns
+        -------
+        WaldTest
+            ``statistic``, ``df`` and ``pvalue``.
+        """
+        return _inference.wald_test(self.params, self._cov, restrictions, values)
+
+    def to_arviz(self) -> Any:
+        """Hand the draws to ArviZ.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The installed ArviZ's container. The draws are in the ``posterior`` group because
+            ArviZ looks there, but they are a confidence distribution. Terms without a standard
+            error are left out.
+        """
+        draws = self.draws
+        absent = [name for name, values in draws.items() if values.isnull().all()]
+        return to_container(posterior=draws.drop_vars(absent))
+
+    def plot(self, kind: str = "coefficients", *, ax: Any = None, **options: Any) -> Any:
+        """Draw one of the result's plots with matplotlib.
+
+        Parameters
+        ----------
+        kind : str
+            ``"coefficients"``, which takes ``terms`` and ``level``, or a kind listed by the
+            method's own result class.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; an array of axes for a plot with several panels.
+        **options
+            The options of that kind of plot.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            Or an array of them, for several panels.
+        """
+        kinds = [name.removeprefix("_plot_") for name in dir(type(self)) if name[:6] == "_plot_"]
+        draw = getattr(self, f"_plot_{check_choice('kind', kind, kinds)}")
+        return public(draw)(ax=ax, **options)
+
+    def _plot_coefficients(
+        self, ax: Any, terms: Sequence[str] | None = None, level: float = 0.95
+    ) -> Any:
+        table = self.tidy(level)
+        if terms is not None:
+            wanted = [terms] if isinstance(terms, str) else list(terms)
+            for term in set(wanted) - set(self._terms):
+                raise InputError(f"There is no term {term!r}. {nearest(term, self._terms)}")
+            table = table.iloc[[self._terms.index(term) for term in wanted]]
+        return plot_coefficients(table, self._about.estimator, level, ax)
+
+    def _summary_tables(self) -> Mapping[str, pd.DataFrame]:
+        """Give further tables for the summary, by title."""
+        return {}
+
+    def _extra(self, name: str, compute: Callable[[], Any] | None = None) -> Any:
+        """Copy out a saved extra; with ``compute``, make it on first use and keep it."""
+        if name not in self._extras and compute is not None:
+            self._extras[name] = compute()
+        value = self._extras[name]
+        return value if isinstance(value, Result) else copy.deepcopy(value)
+
+    def _require_live(self, what: str) -> Any:
+        """Return the fit's working state, which a loaded result lacks."""
+        if self._live is None:
+            raise BayesDebiasError(
+                f"{what} needs the original data, which a saved result does not hold. "
+                "Fit the model again, and call it on that fit."
+            )
+        return self._live
+
+    def _draw_matrix(self) -> Floats:
+        if self._samples is None:
+            return normal_draws(self._params, self._cov, self._seed)
+        return self._samples
+
+    def _series(self, values: Floats, name: str) -> pd.Series:
+        return pd.Series(values, index=pd.Index(self._terms), name=name, copy=True)
+
+
+Result._kinds[Result._kind] = Result

@@ -1,0 +1,3 @@
+"""The twostage method."""
+
+__all__: list[str] = []
