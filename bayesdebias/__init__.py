@@ -14,6 +14,9 @@ from bayesdebias._errors import (
     InputError,
 )
 from bayesdebias._version import __version__
+from bayesdebias.data._files import read
+from bayesdebias.results._inference import WaldTest
+from bayesdebias.results._load import load
 from bayesdebias.results._result import Result
 
 __all__ = [
@@ -25,8 +28,11 @@ __all__ = [
     "InferenceWarning",
     "InputError",
     "Result",
+    "WaldTest",
     "__version__",
     "datasets",
+    "load",
+    "read",
 ]
 
 

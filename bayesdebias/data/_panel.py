@@ -1,6 +1,7 @@
 """Panels: rows in unit and time order, and lags that respect gaps."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,22 +23,29 @@ class Panel:
     units: Ids
     time: Any  # the column's name, or None
 
+    def clock(self) -> Floats:
+        """Place each row on a numeric time scale, which may be unevenly spaced."""
+        return self._by_row(_times)
+
     def previous(self) -> Ints:
         """Find each row's predecessor one period earlier in its unit, or -1 after a gap."""
-        if self.time is None:
-            raise InputError("Lags need to know the order of the periods. Name the time column.")
-        # Spacing is read from all of the user's rows, so a dropped wave still leaves a gap.
-        times = self.sample.source[self.time]
-        known = np.flatnonzero(~is_missing(times))
-        period = np.zeros(len(times), dtype=np.int64)
-        period[known] = _periods(times.iloc[known])
-        follows = (np.diff(self.units.codes) == 0) & (np.diff(period[self.sample.rows]) == 1)
+        follows = (np.diff(self.units.codes) == 0) & (np.diff(self._by_row(_periods)) == 1)
         if not follows.any():
             raise InputError(
                 f"No unit is seen in two consecutive periods of {self.time!r}, so no lag exists. "
                 "If the waves are unevenly spaced, number them 1, 2, 3, ..."
             )
         return np.concatenate([[-1], np.where(follows, np.arange(len(follows)), -1)])
+
+    def _by_row(self, measure: Callable[[pd.Series], Floats]) -> Floats:
+        if self.time is None:
+            raise InputError("This model needs the order of the periods. Name the time column.")
+        # Spacing is read from all of the user's rows, so a dropped wave still leaves a gap.
+        times = self.sample.source[self.time]
+        known = np.flatnonzero(~is_missing(times))
+        measured = np.zeros(len(times))
+        measured[known] = measure(times.iloc[known])
+        return measured[self.sample.rows]
 
 
 def encode_panel(sample: Sample, unit: Any, time: Any) -> Panel:
@@ -62,26 +70,37 @@ def _is_ordered(times: pd.Series) -> bool:
     return isinstance(times.dtype, pd.CategoricalDtype) and bool(times.cat.ordered)
 
 
-def _periods(times: pd.Series) -> Ints:
-    """Count the periods, so that consecutive ones differ by one."""
-    if _is_ordered(times):
-        categories = plain(pd.Series(times.cat.categories))
-        if categories.dtype == object or not categories.is_monotonic_increasing:
-            return times.cat.codes.to_numpy(dtype=np.int64)
+def _times(times: pd.Series) -> Floats:
+    """Turn a complete time column into numbers."""
+    if _is_ranked(times):
+        return times.cat.codes.to_numpy(dtype=float)
     ids = encode_ids(times)
     clock = _clock(ids.labels)
-    steps = np.diff(clock)
-    if len(steps) == 0:
-        return np.zeros(len(times), dtype=np.int64)
-    if steps.min() <= 0:
+    if (np.diff(clock) <= 0).any():
         raise _no_order(ids.labels)
-    multiples = steps / steps.min()
+    return clock[ids.codes]
+
+
+def _is_ranked(times: pd.Series) -> bool:
+    """Tell whether only the declared order of the categories says which period follows which."""
+    if not _is_ordered(times):
+        return False
+    categories = plain(pd.Series(times.cat.categories))
+    return categories.dtype == object or not categories.is_monotonic_increasing
+
+
+def _periods(times: pd.Series) -> Floats:
+    """Count the periods, so that consecutive ones differ by one."""
+    clock, codes = np.unique(_times(times), return_inverse=True)
+    if len(clock) == 1 or _is_ranked(times):
+        return clock[codes]
+    multiples = np.diff(clock) / np.diff(clock).min()
     if np.abs(multiples - np.round(multiples)).max() > 0.05:
         raise InputError(
-            f"The values of {times.name!r} ({some(ids.labels)}) are unevenly spaced, so one "
-            "period earlier is ambiguous. Number the waves 1, 2, 3, ..., skipping true gaps."
+            f"The values of {times.name!r} ({some(encode_ids(times).labels)}) are unevenly spaced, "
+            "so one period earlier is ambiguous. Number the waves 1, 2, 3, ..., skipping true gaps."
         )
-    return np.concatenate([[0], np.cumsum(np.round(multiples))]).astype(np.int64)[ids.codes]
+    return np.concatenate([[0], np.cumsum(np.round(multiples))])[codes]
 
 
 def _clock(labels: pd.Index) -> Floats:

@@ -17,3 +17,4 @@ class About:
     notes: Sequence[str] = ()  # sentences under the table
     warnings: Sequence[str] = ()
     untested: Sequence[str] = ()  # terms, such as variances, for which a test of zero is idle
+    absorbed: Sequence[str] = ()  # columns whose fixed effects the model allows for

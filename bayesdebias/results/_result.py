@@ -1,8 +1,9 @@
 """The result that every estimator returns."""
 
 import copy
+import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,14 +15,16 @@ from bayesdebias._errors import BayesDebiasError, ConvergenceError, InputError, 
 from bayesdebias.bayes._arviz import to_container
 from bayesdebias.data._options import check_choice, check_level, public
 from bayesdebias.numerics._types import Floats
-from bayesdebias.results import _inference
+from bayesdebias.results import _inference, _netcdf
 from bayesdebias.results._about import About
+from bayesdebias.results._codec import Encoder
 from bayesdebias.results._draws import as_dataset, normal_draws
 from bayesdebias.results._plots import plot_coefficients
 from bayesdebias.results._summary import Summary, summarize
+from bayesdebias.results._tables import Tables
 
 
-class Result:
+class Result(Tables):
     """Estimates with their uncertainty, and the evidence behind them.
 
     Results come from the estimators and from `load`; the constructor is not public. They cannot
@@ -317,6 +320,38 @@ class Result:
         kinds = [name.removeprefix("_plot_") for name in dir(type(self)) if name[:6] == "_plot_"]
         draw = getattr(self, f"_plot_{check_choice('kind', kind, kinds)}")
         return public(draw)(ax=ax, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a netCDF file that `load` opens in this and every later release.
+
+        An interrupted save leaves any earlier file whole.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, by convention ending in ``.nc``.
+        """
+        fields = self._fields()
+        readable = {name: fields.pop(name) for name in ("params", "cov", "draws")}
+        encode = Encoder(lambda value: value._fields() if isinstance(value, Result) else None)
+        _netcdf.write(path, self._terms, encode(fields), readable | encode.arrays)
+
+    def _fields(self) -> dict[str, Any]:
+        """Give what is saved: the kind, and the constructor's arguments but for ``live``."""
+        return {
+            "kind": self._kind,
+            "terms": list(self._terms),
+            "params": self._params,
+            "cov": self._cov,
+            "nobs": self._nobs,
+            "about": asdict(self._about),
+            "diagnostics": self._diagnostics,
+            # Stored even when a seed made them, since NumPy's streams may change.
+            "draws": self._draw_matrix(),
+            "quantile_intervals": self._quantile_intervals,
+            "seed": self._seed,
+            "extras": self._extras,
+        }
 
     def _plot_coefficients(
         self, ax: Any, terms: Sequence[str] | None = None, level: float = 0.95
