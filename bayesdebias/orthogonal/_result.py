@@ -1,0 +1,135 @@
+"""What every fit from orthogonalized moments offers."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdebias._errors import ConvergenceError, WarningLog
+from bayesdebias.data._options import check_integer, public
+from bayesdebias.orthogonal import _crossfit
+from bayesdebias.results._plots import plot_order_path
+from bayesdebias.results._result import Result
+
+
+class OrthogonalResult(Result):
+    """A fit from moments that are Neyman-orthogonal to a chosen order.
+
+    Beside the plots of every `Result`, it has ``plot("order_path")``, which takes ``max_order``.
+    """
+
+    _kind = "orthogonal"
+
+    @public
+    def order_path(self, max_order: int | None = None) -> pd.DataFrame:
+        """Refit at each order, with a test of whether that order is high enough.
+
+        Order q is judged by the sum of u*_q - u*_(q+1) over units, at the estimates of order
+        q + 1, divided by its standard error. If order q leaves no bias, that sum has mean zero.
+
+        Parameters
+        ----------
+        max_order : int, optional
+            The last order shown. The default is the fit's own, and at least 2.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``order``, ``term``, ``estimate``, ``std_error`` and the 95% limits ``lower`` and
+            ``upper``; ``next_order_z``, the standardized sum for the term's own moment; and
+            ``next_order_p``, the p-value for all terms jointly. A small p-value calls for a higher
+            order. Both are NaN where the next order changes nothing or has no estimate.
+        """
+        usual = max(self._diagnostics["order"], 2)
+        if max_order is not None:
+            max_order = check_integer("max_order", max_order, 0, _crossfit.MAX_ORDER)
+        last = usual if max_order is None else max_order
+
+        def compute() -> pd.DataFrame:
+            plan = self._require_live("order_path()").plan
+            return _crossfit.order_path(plan, last, WarningLog())
+
+        return self._extra("order_path" if last == usual else f"order_path_to_{last}", compute)
+
+    @public
+    def bootstrap(
+        self,
+        draws: int = 200,
+        *,
+        splits: int | None = None,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> Result:
+        """Find standard errors by the parametric bootstrap.
+
+        Outcomes are drawn from the fitted model, with the estimated effects taken as true. So the
+        errors hold the effects and regressors fixed, ignore clusters, and can be too small where
+        the effects are noisy.
+
+        Parameters
+        ----------
+        draws : int
+            The number of simulated samples.
+        splits : int, optional
+            Splits of each simulated sample. The default is the fit's own, and at most 10.
+        seed : int
+            Fixes the simulated samples.
+        n_jobs : int, optional
+            The number of processes.
+        progress : bool
+            Show a progress bar for slow work.
+
+        Returns
+        -------
+        Result
+            The same estimates with the bootstrap's covariance, and the refits in
+            ``diagnostics["replicates"]``.
+
+        Raises
+        ------
+        ConvergenceError
+            If most simulated samples give no estimate.
+        """
+        draws = check_integer("draws", draws, 10, 100_000)
+        plan = self._require_live("bootstrap()").plan
+        if splits is not None:
+            splits = check_integer("splits", splits, 1, _crossfit.MAX_SPLITS)
+        splits = min(plan.splits, 10) if splits is None or plan.splits == 1 else splits
+        plan = replace(plan, splits=splits, seed=seed, n_jobs=n_jobs, progress=progress)
+        replicates = _crossfit.bootstrap(plan, self._params, draws)
+        replicates = replicates[np.isfinite(replicates).all(axis=1)]
+        lost, log = draws - len(replicates), WarningLog()
+        failure = f"{lost} of {draws} bootstrap samples gave no estimate"
+        if lost > draws / 2:
+            raise ConvergenceError(f"{failure}. {plan.design.remedy}")
+        if lost:
+            log.warn(f"{failure}, so the standard errors may be too small.")
+        about = replace(
+            self._about,
+            std_error=f"parametric bootstrap ({len(replicates):,} samples)",
+            warnings=[*self._about.warnings, *log.messages],
+        )
+        return Result(
+            self._terms,
+            self._params,
+            np.cov(replicates, rowvar=False),
+            nobs=self._nobs,
+            about=about,
+            diagnostics={
+                "replicates": pd.DataFrame(replicates, columns=list(self._terms)),
+                "samples_without_root": lost,
+            },
+            seed=seed,
+        )
+
+    def _plot_order_path(self, ax: Any, max_order: int | None = None) -> Any:
+        return plot_order_path(self.order_path(max_order), self._diagnostics["order"], ax)
+
+
+def order_notes(order: int) -> list[str]:
+    """Give the sentence that a summary needs about a low order."""
+    if order >= 2:
+        return []
+    return ["Orders 0 and 1 keep the bias from noise in the effects. Use them only to compare."]
