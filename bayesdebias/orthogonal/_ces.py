@@ -17,7 +17,7 @@ import numpy as np
 from bayesdebias.numerics._types import Floats
 from bayesdebias.orthogonal._scalar import dot, exponential, whiten
 
-_BLOCK = 4096  # triples at a time, so that the working arrays stay in the cache
+_BLOCK = 10_000  # triples at a time, so that the working arrays stay in the cache
 _LOGCOSH = np.array([1 / 2, -1 / 12, 1 / 45, -17 / 2520, 31 / 14175])  # of x², x⁴, ...
 
 
@@ -102,30 +102,36 @@ class _Rotated:
         self.gap = (triples.solo_gap - triples.d) / self.gap_sd
 
     def basis(self, order: int) -> tuple[Floats, Floats, Floats]:
-        """Give the powers of D(a), w_q and Σ_ww, for a shift of d by a standard deviations.
+        """Give D(a), Σ_ww, and w_q beside Σ_wu, for a shift of d by a standard deviations.
 
         The likelihood ratio is exp(a z - a²/2 + D(a) z' - D(a)²/2) for the gap z and premium z',
-        and the mean of its product at a and b is exp(ab + D(a) D(b)).
+        and the mean of its product at a and b is exp(ab + D(a) D(b)). The three columns of
+        Σ_wu are for z', (z'² - 1) / √2 and z² - 1.
         """
-        count = len(self.gap)
-        powers = np.zeros((max(order, 2) + 1, order + 1, count))
+        # One allocation, which the allocator reuses; separate ones cost more than the arithmetic.
+        space = np.empty((2 * order + 6, order + 1, len(self.gap)))
+        powers, gram = space[: order + 2], space[order + 2 : -4, 1:]
+        vectors = space[-4:, 1:].transpose(1, 0, 2)
+        powers[2, :2] = 0.0
         powers[1] = _shift(self.gamma, self.slope, self.gap_sd, order) / self.premium_sd
         for k in range(2, order + 1):  # D^k / √k!
             for m in range(k, order + 1):
                 powers[k, m] = dot(powers[k - 1, k - 1 : m], powers[1, m - k + 1 : 0 : -1])
-            powers[k, k:] /= math.sqrt(k)
-        exponent = powers[1] * self.premium - powers[2] / math.sqrt(2)
+            powers[k, k:] *= k**-0.5
+        exponent = powers[1] * self.premium - powers[2] * 0.5**0.5
         exponent[1] += self.gap
         exponent[2:3] -= 0.5
-        gram = np.empty((order, order, count))
         for j in range(order):
             rows = powers[1 : j + 2]
             np.einsum("kin,kn->in", rows[:, j + 1 :], rows[:, j + 1], out=gram[j:, j])
         for j in reversed(range(order)):  # multiply by exp(ab)
             for i in range(1, j + 1):
-                gram[j:, j] += gram[j - i : order - i, j - i] / math.factorial(i)
+                gram[j:, j] += gram[j - i : order - i, j - i] * (1 / math.factorial(i))
             gram[j, j] += 1 / math.factorial(j + 1)
-        return powers, exponential(exponent)[1:], gram
+        vectors[:, 0] = exponential(exponent)[1:]
+        vectors[:, 1], vectors[:, 2] = powers[1, 1:], powers[2, 1:]
+        vectors[:, 3] = (np.arange(order) == 1)[:, None]
+        return powers[1], gram, vectors
 
 
 def _residuals(params: Floats, triples: Triples, order: int) -> Floats:
@@ -135,11 +141,7 @@ def _residuals(params: Floats, triples: Triples, order: int) -> Floats:
     premium = beside_level = at.premium
     premium_square, gap_square = at.premium**2 - 1, at.gap**2 - 1
     if order:
-        powers, w, gram = at.basis(order)
-        vectors = np.zeros((order, 4, len(level)))  # w, then Σ_wu for three of the functions
-        vectors[:, 0], vectors[:, 1], vectors[:, 2] = w, powers[1, 1:], powers[2, 1:]
-        vectors[1:2, 3] = 1.0
-        white = whiten(gram, vectors)
+        white = whiten(*at.basis(order)[1:])
         fitted = np.einsum("kcn,kn->cn", white[:, 1:], white[:, 0])
         premium = premium - fitted[0]
         beside_level = premium + white[-1, 1] * white[-1, 0]  # the level uses up one order
@@ -159,10 +161,10 @@ def _expected_output(params: Floats, triples: Triples, order: int) -> Floats:
     at = _Rotated(params, triples)
     corrections = np.ones((order + 1, len(at.gap)))
     if order:
-        powers, w, gram = at.basis(order)
+        shift, gram, vectors = at.basis(order)
         # With the level's mean held fixed, log output moves by a share of the change in h.
-        b = exponential(at.share * at.premium_sd * powers[1])[1:]
-        white = whiten(gram, np.stack([w, b], axis=1))
+        vectors[:, 1] = exponential(at.share * at.premium_sd * shift)[1:]  # b_q
+        white = whiten(gram, vectors[:, :2])
         corrections[1:] += np.cumsum(white[:, 0] * white[:, 1], axis=0)
     level = _level_weights(at.level, at.level_variance, order)
     return params[1] * np.exp(triples.s + at.h + params[3] / 2) * dot(level, corrections[::-1])

@@ -11,7 +11,7 @@ from scipy import stats
 
 from bayesdebias._errors import ConvergenceError, IdentificationError, WarningLog
 from bayesdebias.numerics._derivatives import jacobian
-from bayesdebias.numerics._parallel import parallel_map, stream
+from bayesdebias.numerics._parallel import parallel_map, single_thread, stream
 from bayesdebias.numerics._types import Floats
 from bayesdebias.orthogonal._clusters import Clusters
 from bayesdebias.orthogonal._solve import Solution
@@ -27,8 +27,8 @@ class Split(Protocol):
     def moments(self, params: Floats, order: int) -> Floats:
         """Evaluate u*_q for each unit, with a column for each parameter."""
 
-    def solve(self, order: int) -> Solution:
-        """Estimate the parameters, or raise ConvergenceError."""
+    def solve(self, order: int, pilot: Solution | None) -> Solution:
+        """Estimate the parameters, or raise ConvergenceError; ``pilot`` is another split's."""
 
 
 class Design(Protocol):
@@ -109,9 +109,11 @@ class CrossFit:
 
 def cross_fit(plan: Plan, log: WarningLog | None = None, with_gap: bool = False) -> CrossFit:
     """Solve each split, and average the estimates and the influence functions."""
-    jobs = parallel_map(
-        functools.partial(_solve_splits, plan, with_gap),
-        _batches(range(plan.splits)),
+    with single_thread():
+        jobs = [_solve_splits(plan, with_gap, None, [0])]
+    jobs += parallel_map(
+        functools.partial(_solve_splits, plan, with_gap, jobs[0][0].get(0)),
+        _batches(range(1, plan.splits)),
         n_jobs=plan.n_jobs,
         progress=plan.progress,
         description=f"Sample splits, order {plan.order}",
@@ -192,7 +194,7 @@ def _batches(numbers: Sequence[int]) -> list[Sequence[int]]:
 
 
 def _solve_splits(
-    plan: Plan, with_gap: bool, numbers: Sequence[int]
+    plan: Plan, with_gap: bool, pilot: Solution | None, numbers: Sequence[int]
 ) -> tuple[dict[int, Solution], list[str], Any, Any]:
     solved, reasons = {}, []
     influence: Any = 0.0
@@ -200,7 +202,7 @@ def _solve_splits(
     for number in numbers:
         split = plan.split(number)
         try:
-            solution = split.solve(plan.order)
+            solution = split.solve(plan.order, pilot)
         except ConvergenceError as error:
             reasons.append(str(error))
             continue

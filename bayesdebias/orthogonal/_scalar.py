@@ -25,7 +25,7 @@ def exponential(series: Floats) -> Floats:
     result = np.empty_like(series)
     result[0] = 1.0
     for m in range(1, len(series)):
-        result[m] = dot(slope[m:0:-1], result[:m]) / m
+        result[m] = dot(slope[m:0:-1], result[:m]) * (1 / m)
     return result
 
 

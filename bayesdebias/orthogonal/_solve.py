@@ -1,15 +1,16 @@
 """Roots of summed moment functions, with each unit's influence on them."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from bayesdebias._errors import ConvergenceError
-from bayesdebias.numerics._roots import find_root
+from bayesdebias.numerics._roots import Root, find_root
 from bayesdebias.numerics._types import Floats
 
-_TOLERANCE = 1e-6  # one Newton step with a fresh Jacobian follows, which squares it
+_TOLERANCE = 1e-5  # one Newton step with a fresh Jacobian follows, which squares it
 _ROUGH = 1e-2  # enough for a lower order that only supplies a starting point
 _DIFFERENCE = 1e-6
 
@@ -22,6 +23,7 @@ class Solution:
 
     params: Floats
     influence: Floats  # (units, k): the rows sum to the estimation error, to first order
+    slope: Floats  # the Jacobian, in the solver's own coordinates
     iterations: int
     step: float  # largest entry of the last Newton step
     j_statistic: float = np.nan  # Hansen's, where there are spare moments
@@ -37,31 +39,26 @@ def climb(rungs: Sequence[Contributions], start: Floats) -> Solution:
 
     Each maps parameters of order one to the units' moments (n, k), signed like scores.
     """
-    slope = None
     for rung in rungs[:-1]:
-        try:
-            start, slope, _ = _search(_Secant(rung, slope), start, _ROUGH)
-        except ConvergenceError:
-            slope = None
-    system = _Secant(rungs[-1], slope)
-    _, _, iterations = _search(system, start, _TOLERANCE)
-    with np.errstate(all="ignore"):
-        slope = system.fresh_slope(system.at)
-        # A score falls through a root that estimates the truth; a rising one is a spurious root.
-        if not np.isfinite(slope).all() or np.linalg.slogdet(-slope)[0] <= 0:
-            raise ConvergenceError("The only root found is one where the scores rise.")
-        influence = -system.rows @ np.linalg.inv(slope).T
-    step = influence.sum(axis=0)
-    size = float(np.abs(step).max())
-    if not size < 100 * _TOLERANCE * max(1.0, np.abs(system.at).max()):
-        raise ConvergenceError("The moments fade away without crossing zero.")
-    return Solution(system.at + step, influence, iterations, size)
+        with suppress(ConvergenceError):
+            start = _search(_Secant(rung), start, _ROUGH).x
+    system = _Secant(rungs[-1])
+    return _finish(system, _search(system, start, _TOLERANCE))
+
+
+def resume(contributions: Contributions, start: Floats, slope: Floats) -> Solution | None:
+    """Solve from another split's root and Jacobian, which is quick when it works."""
+    system = _Secant(contributions, slope)
+    try:
+        return _finish(system, system.search(start, _TOLERANCE))
+    except ConvergenceError:
+        return None
 
 
 class _Secant:
     """A system whose Jacobian follows Broyden's update, as a moment of high order is costly."""
 
-    def __init__(self, contributions: Contributions, slope: Floats | None) -> None:
+    def __init__(self, contributions: Contributions, slope: Floats | None = None) -> None:
         self.contributions, self.slope = contributions, slope
         self.anchor: tuple[Floats, Floats] | None = None
         self.trials = 0
@@ -93,25 +90,41 @@ class _Secant:
         self.anchor, self.trials = (x, self.total), 0
         return self.slope
 
-
-def _search(system: _Secant, start: Floats, tolerance: float) -> tuple[Floats, Floats, int]:
-    try:
-        root = find_root(
-            system.hopeful_value,
+    def search(self, start: Floats, tolerance: float) -> Root:
+        return find_root(
+            self.hopeful_value,
             start,
-            jacobian=system.updated_slope,
+            jacobian=self.updated_slope,
             tolerance=tolerance,
             max_step=1.0,
             max_iterations=20,
         )
-    except ConvergenceError:
-        root = find_root(
-            system.value,
-            start,
-            jacobian=system.fresh_slope,
-            tolerance=tolerance,
-            max_step=1.0,
-            max_iterations=30,
-            remedy="",
-        )
-    return root.x, root.jacobian, root.iterations
+
+
+def _search(system: _Secant, start: Floats, tolerance: float) -> Root:
+    with suppress(ConvergenceError):
+        return system.search(start, tolerance)
+    return find_root(
+        system.value,
+        start,
+        jacobian=system.fresh_slope,
+        tolerance=tolerance,
+        max_step=1.0,
+        max_iterations=30,
+        remedy="",
+    )
+
+
+def _finish(system: _Secant, root: Root) -> Solution:
+    """Confirm a root by one step with a fresh Jacobian, which also gives the influence."""
+    with np.errstate(all="ignore"):
+        slope = system.fresh_slope(system.at)
+        # A score falls through a root that estimates the truth; a rising one is a spurious root.
+        if not np.isfinite(slope).all() or np.linalg.slogdet(-slope)[0] <= 0:
+            raise ConvergenceError("The only root found is one where the scores rise.")
+        inverse = np.linalg.inv(slope)
+        step, influence = -inverse @ system.total, -system.rows @ inverse.T
+    size = float(np.abs(step).max())
+    if not size < 10 * _TOLERANCE * max(1.0, np.abs(system.at).max()):
+        raise ConvergenceError("The moments fade away without crossing zero.")
+    return Solution(system.at + step, influence, slope, root.iterations, size)

@@ -21,7 +21,7 @@ from bayesdebias.numerics._parallel import stream
 from bayesdebias.numerics._types import Bools, Floats, Ints
 from bayesdebias.orthogonal import _ces
 from bayesdebias.orthogonal._clusters import Clusters, warn_if_concentrated
-from bayesdebias.orthogonal._solve import Solution, climb, ladder
+from bayesdebias.orthogonal._solve import Solution, climb, ladder, resume
 
 MAX_GAMMA = 20.0  # beyond it the function is all but a minimum or maximum, and the moments fade
 _FEWEST_PAIRS = 10
@@ -88,7 +88,7 @@ class TeamSplit:
         """Evaluate the orthogonalized scores."""
         return _ces.scores(params, self.triples, order)
 
-    def solve(self, order: int) -> Solution:
+    def solve(self, order: int, pilot: Solution | None) -> Solution:
         """Solve in γ and the logs of the other parameters."""
 
         def natural(x: Floats) -> Floats:
@@ -97,7 +97,11 @@ class TeamSplit:
         def rung(q: int) -> Any:
             return lambda x: _ces.residuals(natural(x), self.triples, q)
 
-        root = climb([rung(q) for q in ladder(order)], self._start())
+        root = None
+        if pilot is not None:
+            start = np.append(pilot.params[0], np.log(pilot.params[1:]))
+            root = resume(rung(order), start, pilot.slope)
+        root = root or climb([rung(q) for q in ladder(order)], self._start())
         params = natural(root.params)
         if abs(params[0]) > MAX_GAMMA:
             raise ConvergenceError(f"The only root found has gamma beyond ±{MAX_GAMMA:g}.")
