@@ -1,3 +1,7 @@
-"""The network method."""
+"""Peer effects: the matrix exponential social network model (Yang, Doğan and Taşpınar 2025)."""
 
-__all__: list[str] = []
+from bayesdebias.network._fit import mes
+from bayesdebias.network._result import NetworkResult
+from bayesdebias.network._simulate import simulate_mes
+
+__all__ = ["NetworkResult", "mes", "simulate_mes"]

@@ -1,0 +1,202 @@
+"""From the user's table and networks to checked arrays, sorted by group."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesdebias._errors import (
+    DataWarning,
+    IdentificationError,
+    InputError,
+    WarningLog,
+    nearest,
+    some,
+)
+from bayesdebias.data import _outcomes
+from bayesdebias.data._columns import independent_columns
+from bayesdebias.data._formula import Matrix, parse, split_formula
+from bayesdebias.data._labels import Ids
+from bayesdebias.data._network import read_network
+from bayesdebias.data._options import check_size
+from bayesdebias.data._sample import Sample, select_rows
+from bayesdebias.network._stacks import components
+from bayesdebias.numerics._types import Bools, Floats, Ints
+
+MAX_NODES = 2_000_000
+MAX_CELLS = 60_000_000  # nodes times terms
+MAX_LINKS = 50_000_000
+MAX_SEPARATE_BLOCK = 3_000  # nodes in a group, where the two networks differ
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The rows used and the networks among them."""
+
+    sample: Sample
+    groups: Ids | None
+    w: sparse.csr_array
+    m: sparse.csr_array | None  # None without τ; ``w`` itself if the networks are proportional
+    ratio: float  # M / W, where they are proportional
+    blocks: Ints  # each row's group, or else its connected component
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The outcome, and the regressors Z = [X, WX] at full rank."""
+
+    y: Floats
+    outcome: str
+    coding: str  # which label counts as 1, for an outcome with two labels
+    z: Floats
+    names: tuple[str, ...]
+    peer_of: dict[int, int | None]  # from each own column with a slope to its contextual column
+
+
+def read_structure(
+    formula: Any,
+    data: Any,
+    log: WarningLog,
+    *,
+    network: Any,
+    error_network: Any,
+    node: Any,
+    group: Any,
+    normalize: bool,
+) -> Structure:
+    """Select the rows, and match the networks to them."""
+    if error_network is True or isinstance(error_network, str):
+        raise InputError(
+            f"error_network={error_network!r} is not valid. Pass a network, None for the same "
+            "network as the outcome's, or False for a model without tau."
+        )
+    columns = {"node": node, "group": group}
+    sample = select_rows(data, log, formulas=split_formula(formula), columns=columns)
+    check_size("the number of nodes", sample.nobs, MAX_NODES, "Fit a sample of the groups.")
+    sample = sample.sorted(*(name for name in (group, node) if name is not None))
+
+    def read(links: Any, what: str) -> sparse.csr_array:
+        options = {"node": node, "group": group, "normalize": normalize, "what": what}
+        weights = read_network(links, sample, log, **options).weights
+        check_size(f"the number of links in the {what}", weights.nnz, MAX_LINKS, "Drop weak links.")
+        return weights
+
+    w = read(network, "network")
+    given = error_network is not None and error_network is not False
+    m = read(error_network, "error network") if given else w
+    if group is not None:
+        # Only after reading, so that a link out of a group of one is refused like any other.
+        keep = _in_company(sample, group, log)
+        if not keep.all():
+            sample, w, m = sample.take(keep), w[keep][:, keep], m[keep][:, keep]
+    ratio = float(m.sum() / w.sum())
+    if abs(m - ratio * w).max() <= 1e-10 * m.max():
+        m = w
+    groups = None if group is None else sample.ids(group)
+    blocks = components(w + m) if groups is None else groups.codes
+    if m is not w:
+        check_size(
+            f"the size of the largest {'connected set of nodes' if groups is None else 'group'}, "
+            "with an error network that differs from the network,",
+            np.bincount(blocks).max(),
+            MAX_SEPARATE_BLOCK,
+            "Use smaller groups, or set error_network to None or False, which have no such limit.",
+        )
+    return Structure(sample, groups, w, None if error_network is False else m, ratio, blocks)
+
+
+def read_variables(
+    formula: str, structure: Structure, contextual: Any, log: WarningLog
+) -> Variables:
+    """Evaluate the formula, add the contextual terms, and drop what is collinear."""
+    sample, groups = structure.sample, structure.groups
+    left, right = split_formula(formula)
+    outcome, coding = sample.outcome(left), ""
+    if outcome.dtype.kind not in "iuf" and outcome.nunique() == 2 and not _numbers(outcome):
+        codes, coding = _outcomes.binary(outcome)
+        y = codes.astype(float)
+    else:
+        y = _outcomes.continuous(outcome)
+
+    matrix = sample.matrix(right, intercept=groups is None)
+    chosen = _contextual_columns(matrix, contextual)
+    check_size(
+        "the number of nodes times terms",
+        sample.nobs * (len(chosen) + chosen.sum()),
+        MAX_CELLS,
+        "Use fewer terms, or fit a sample of the groups.",
+    )
+    within = None if groups is None else groups.codes
+    keep = independent_columns(matrix.values, matrix.names, log, within, "groups")
+    matrix, chosen = matrix.select(keep), np.flatnonzero(chosen[keep])
+    z = np.column_stack([matrix.values, structure.w @ matrix.values[:, chosen]])
+    names = np.array([*matrix.names, *(f"peer_{matrix.names[j]}" for j in chosen)], dtype=object)
+    room = sample.nobs - (0 if groups is None else groups.count)
+    if room < len(names) + 4:
+        raise IdentificationError(
+            f"{sample.nobs:,} rows are too few for {len(names)} terms, the peer effects"
+            f"{'' if groups is None else f' and {groups.count:,} group effects'}. "
+            "Use fewer terms or more data."
+        )
+    keep = independent_columns(z, names.tolist(), log, within, "groups")
+    position, own = np.cumsum(keep) - 1, len(matrix.names)
+    peers = {j: int(position[own + i]) for i, j in enumerate(chosen) if keep[own + i]}
+    slopes = [j for j in range(own) if keep[j] and matrix.terms[j] != "1"]
+    peer_of = {int(position[j]): peers.get(j) for j in slopes}
+    return Variables(y, str(outcome.name), coding, z[:, keep], tuple(names[keep]), peer_of)
+
+
+def row_labels(data: Any, sample: Sample, node: Any) -> pd.Index:
+    """Label the sample's rows by node id, or else by the table's own index."""
+    if node is not None:
+        return pd.Index(sample.frame[node])
+    return data.index[sample.rows] if isinstance(data, pd.DataFrame) else pd.Index(sample.rows)
+
+
+def _in_company(sample: Sample, group: Any, log: WarningLog) -> Bools:
+    """Mark the rows outside groups of one, whose effect fits them exactly."""
+    ids = sample.ids(group)
+    sizes = np.bincount(ids.codes)
+    if (sizes == 1).any():
+        log.warn(
+            f"Dropped {(sizes == 1).sum():,} groups of one in {group!r} "
+            f"({some(ids.labels[sizes == 1])}): a group effect leaves nothing of them.",
+            DataWarning,
+        )
+    return sizes[ids.codes] > 1
+
+
+def _numbers(labels: pd.Series) -> bool:
+    return bool(
+        pd.to_numeric(pd.Series(labels.unique()).astype(str), errors="coerce").notna().all()
+    )
+
+
+def _contextual_columns(matrix: Matrix, contextual: Any) -> Bools:
+    """Mark the columns whose peer values enter the model."""
+    slopes = np.array([term != "1" for term in matrix.terms], dtype=bool)
+    if isinstance(contextual, bool | np.bool_):
+        return slopes & contextual
+    wanted = [contextual] if isinstance(contextual, str) else contextual
+    if not pd.api.types.is_list_like(wanted) or not all(isinstance(w, str) for w in wanted):
+        raise InputError(
+            f"contextual must be True, False or a list of the formula's terms; got {contextual!r}."
+        )
+    chosen = np.zeros(len(slopes), dtype=bool)
+    labels = list(zip(matrix.terms, matrix.names, strict=True))
+    for text in wanted:
+        found = slopes & [text in pair for pair in labels]
+        if not found.any():  # spelt with other spacing or quoting, or in another order
+            parsed = [term for term in parse(text) if str(term) != "1"]
+            terms = [term for term in matrix.spec.terms if [term] == parsed]
+            found = slopes & [term in map(str, terms) for term in matrix.terms]
+        if not found.any():
+            valid = dict.fromkeys(term for term in matrix.terms if term != "1")
+            raise InputError(
+                f"contextual names {text!r}, which is not a term of the formula. "
+                f"{nearest(text, valid)} A contextual term needs its own term in the formula."
+            )
+        chosen |= found
+    return chosen

@@ -1,0 +1,133 @@
+"""The model exp(τM)(exp(αW) y - Zβ - Cλ) = V on arrays, with λ projected out (section 4.1)."""
+
+import functools
+from collections import deque
+
+import numpy as np
+from scipy import sparse
+
+from bayesdebias.network._blocks import Groups
+from bayesdebias.network._exponential import Exponential, Taylor
+from bayesdebias.network._stacks import conjugate_diagonal_derivatives
+from bayesdebias.numerics._types import Floats, Ints
+
+
+class Model:
+    """Data sorted by group, with networks of growth rate one.
+
+    Parameters
+    ----------
+    y, z
+        The outcome (n,) and the regressors (n, k).
+    w, m
+        The networks. ``m`` is None for a model without τ, and ``w`` itself where they are equal.
+    blocks
+        Each row's group, or without group effects its connected component.
+    grouped
+        Whether there are group effects.
+    """
+
+    def __init__(
+        self,
+        y: Floats,
+        z: Floats,
+        w: sparse.csr_array,
+        m: sparse.csr_array | None,
+        blocks: Ints,
+        grouped: bool,
+    ) -> None:
+        self.n, self.k = z.shape
+        self.blocks, self.grouped = blocks, grouped
+        self.has_tau, self.separate = m is not None, m is not None and m is not w
+        self.w = Exponential(w)
+        self.m = Exponential(m) if self.separate else self.w
+        self.groups = Groups(blocks if grouped else np.zeros(self.n, dtype=int))
+        self.dof = self.n - grouped * len(self.groups.sizes)  # N
+        self._outcome = Taylor(functools.partial(self.w.derivatives, y))
+        self._diagonal = Taylor(
+            functools.partial(conjugate_diagonal_derivatives, w, self.m, blocks)
+        )
+        self._origin = Slice(self, 0.0, np.column_stack([z, np.ones(self.n), w.sum(axis=1)]))
+        self._recent: deque[Slice] = deque(maxlen=3)
+
+    def at(self, tau: float) -> "Slice":
+        """Fix τ. Each call steps from the nearest recent one, so nearby values are cheap."""
+        nearest = min([self._origin, *self._recent], key=lambda known: abs(known.tau - tau))
+        if nearest.tau == tau:
+            return nearest
+        self._recent.append(Slice(self, tau, self.m.apply(tau - nearest.tau, nearest.carried)))
+        return self._recent[-1]
+
+    def outcome(self, alpha: float, tau: float, count: int) -> Floats:
+        """Compute D y = exp(τM) exp(αW) y and its next derivatives in α, as (n, count)."""
+        columns = [self._outcome(alpha if self.separate else alpha + tau)]
+        for _ in range(count - 1):
+            columns.append(self.w.matrix @ columns[-1])
+        return self._filter(tau, np.column_stack(columns))
+
+    def outcomes(self, alphas: Floats, tau: float) -> Floats:
+        """Compute D y for several values of α, as (n, len(alphas))."""
+        shift = 0.0 if self.separate else tau
+        return self._filter(tau, np.column_stack([self._outcome(a + shift) for a in alphas]))
+
+    def conjugate(self, tau: float, values: Floats) -> Floats:
+        """Multiply by T = exp(τM) W exp(-τM), which is W unless the networks differ."""
+        return self._filter(tau, self.w.matrix @ self._filter(-tau, values))
+
+    def conjugate_transposed(self, tau: float, values: Floats) -> Floats:
+        """Multiply by T'."""
+        if not self.separate:
+            return self.w.matrix.T @ values
+        m = self._m_transposed
+        return m.apply(-tau, self.w.matrix.T @ m.apply(tau, values))
+
+    def conjugate_diagonal(self, tau: float) -> Floats:
+        """Compute diag(T)."""
+        return self._diagonal(tau) if self.separate and tau else np.zeros(self.n)
+
+    def _filter(self, tau: float, values: Floats) -> Floats:
+        return self.m.apply(tau, values) if self.separate else values
+
+    @functools.cached_property
+    def _m_transposed(self) -> Exponential:
+        return Exponential(self.m.matrix.T.tocsr())
+
+
+class Slice:
+    """The linear regression that remains once τ is fixed.
+
+    Within a group P_C = uu', with u the vector exp(τM)1 at unit length. Without group effects
+    u is zero, so that Q = I.
+    """
+
+    def __init__(self, model: Model, tau: float, carried: Floats) -> None:
+        self.tau, self._groups = tau, model.groups
+        self.carried = carried  # exp(τM) [Z, 1, W1]
+        self.lengths = np.sqrt(self._groups.sums(carried[:, -2] ** 2))  # of exp(τM)1, by group
+        unit = model.grouped / self.lengths[self._groups.codes]
+        self.u = carried[:, -2] * unit
+        self.trace = -float(self.u @ (carried[:, -1] * unit))  # tr(QT) = -u'Tu
+        # Its derivative in τ is tr(QM) = -u'Mu.
+        self.log_jacobian = -model.grouped * np.log(self.lengths / self._groups.sizes**0.5).sum()
+        self.z = self.project(carried[:, :-2])  # Z(τ)
+        gram = self.z.T @ self.z
+        finite = np.isfinite(gram).all()
+        self._inverse = np.linalg.pinv(gram, hermitian=True) if finite else gram * np.nan
+
+    def project(self, values: Floats) -> Floats:
+        """Multiply (n,) or (n, k) by Q."""
+        u = self.u if values.ndim == 1 else self.u[:, None]
+        along = self._groups.totals(u * values)
+        along *= u
+        return np.subtract(values, along, out=along)
+
+    def coefficients(self, values: Floats) -> Floats:
+        """Regress on Z(τ), as in (4.8), refining once to undo the squared condition number."""
+        values = self.project(values)
+        beta = self._inverse @ (self.z.T @ values)
+        return beta + self._inverse @ (self.z.T @ (values - self.z @ beta))
+
+    def residuals(self, values: Floats) -> Floats:
+        """Remove the group effects and the regressors."""
+        values = self.project(values)
+        return values - self.z @ (self._inverse @ (self.z.T @ values))
