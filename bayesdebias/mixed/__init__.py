@@ -1,3 +1,7 @@
-"""The mixed method."""
+"""Double machine learning for mixed models (Emmenegger and Bühlmann 2021)."""
 
-__all__: list[str] = []
+from bayesdebias.mixed._lmm import lmm
+from bayesdebias.mixed._plmm import plmm
+from bayesdebias.mixed._result import LMMResult, PLMMResult
+
+__all__ = ["LMMResult", "PLMMResult", "lmm", "plmm"]

@@ -1,0 +1,168 @@
+"""The functions of W that the default learner can choose from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial.chebyshev import chebvander
+from scipy import linalg, stats
+
+from bayesdebias.data._options import check_size
+from bayesdebias.mixed._adjust import as_floats, check_cells, is_category
+from bayesdebias.numerics._types import Floats, Ints
+
+MAX_VARIABLES = 5000
+MAX_LEVELS = 1000
+SKETCH = 6  # columns per variable in the first, rough look at all of them
+MARGIN = 5  # of which these enter the surfaces
+_COMMON_LEVEL = 0.03  # a category this frequent also gets a variable, and so can interact
+_COMPONENTS = 300
+_OWN_MEANS = 24  # a variable with no more values than this may have a free mean for each
+
+
+class Term(NamedTuple):
+    """A set of columns that enters or leaves the regression together.
+
+    ``line`` and ``product`` are linear in one variable or in a product of two; ``curve`` and
+    ``ranked`` are smooth in a variable or in its rank; ``surface`` is smooth in two; ``box`` is
+    one where each variable's rank times its side exceeds its cut; ``levels`` has a column per
+    category; ``plane`` is linear in all variables.
+    """
+
+    kind: str
+    variables: tuple[int, ...] = ()
+    sides: tuple[float, ...] = ()
+    cuts: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Features:
+    """W in a form that does not depend on its units. No target is used in making it."""
+
+    values: Floats  # (v, n), standardised
+    ranks: Floats  # (v, n), between 0 and 1; ties share one
+    distinct: Ints  # each variable's number of values
+    categories: Ints  # (c, n) codes
+    levels: Ints
+    components: Floats  # the leading principal axes of the values, (k, v)
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "Features":
+        """Encode an adjustment frame."""
+        numbers, codes, common = [], list[Ints](), []
+        for _, column in frame.items():
+            if not is_category(column):
+                numbers.append(as_floats(column))
+                continue
+            coded = column.cat.codes.to_numpy(dtype=np.int32)
+            shares = np.bincount(coded) / len(coded)
+            if len(shares) == 2:
+                numbers.append(coded)
+                continue
+            frequent = np.flatnonzero(shares >= min(_COMMON_LEVEL, shares.max()))[:33]
+            codes.append(coded)
+            common += [(coded, level) for level in frequent]
+        remedy = "Use fewer, or pass a learner of your own."
+        count, levels = len(numbers) + len(common), np.array([c.max() + 1 for c in codes], int)
+        check_size("the number of adjustment variables", count, MAX_VARIABLES, remedy)
+        check_size("the number of adjustment categories", levels.sum(), MAX_LEVELS, remedy)
+        check_cells(len(frame), count)
+        values, ranks = np.empty((2, count, len(frame)))
+        distinct = np.empty(count, dtype=int)
+        for j in range(count):
+            raw = numbers[j] if j < len(numbers) else np.equal(*common[j - len(numbers)])
+            z = (raw - raw.mean()) / raw.std()
+            # Skewed to the right, a variable and its negative break ties in the same way.
+            sign = -1.0 if np.mean(z * z * z) < -1e-9 else 1.0
+            values[j], ranks[j] = sign * z, (stats.rankdata(sign * raw) - 0.5) / len(raw)
+            distinct[j] = len(np.unique(raw))
+        categories = np.array(codes, dtype=np.int32).reshape(len(codes), len(frame))
+        return cls(values, ranks, distinct, categories, levels, _principal_axes(values))
+
+
+class Basis:
+    """The terms' columns, (k, rows), on some rows; ``trained`` sets the scales for new rows."""
+
+    def __init__(self, features: Features, rows: Ints, trained: "Basis | None" = None) -> None:
+        self.features, self.count = features, len(rows)
+        values, self.ranks = features.values.take(rows, 1), features.ranks.take(rows, 1)
+        self.categories = features.categories.take(rows, 1)
+        self.low: Floats = values.min(axis=1, keepdims=True) if trained is None else trained.low
+        self.span: Floats = (
+            np.ptp(values, axis=1, keepdims=True) if trained is None else trained.span
+        )
+        self.waves: int = min(round(2 * len(rows) ** 0.3), 36) if trained is None else trained.waves
+        # Lines run on beyond the training range, but one wild value must not run away with them.
+        self.values = values.clip(self.low - self.span, self.low + 2 * self.span)
+        self._made: dict[Term, Floats] = {}
+
+    def columns(self, term: Term) -> Floats:
+        """Evaluate a term. Rougher columns are smaller, so one ridge penalty smooths them."""
+        if term not in self._made:
+            self._made[term] = self._evaluate(term)
+        return self._made[term]
+
+    @cached_property
+    def sketch(self) -> Floats:
+        """Each variable's line and first few waves, (v, SKETCH, n)."""
+        return self._sketch(slice(None), SKETCH)
+
+    @cached_property
+    def order(self) -> Ints:
+        """Each variable's rows from lowest to highest."""
+        return np.argsort(self.ranks, axis=1).astype(np.int32)
+
+    def _evaluate(self, term: Term) -> Floats:
+        which = list(term.variables)
+        match term.kind:
+            case "line" | "product":
+                return self.values[which].prod(axis=0, keepdims=True)
+            case "curve":
+                span = self.span[which[0]]
+                position = (self.values[which[0]] - self.low[which[0]]) / np.where(span, span, 1.0)
+                return _smooth(position.clip(-0.15, 1.15), self.waves)
+            case "ranked":
+                distinct = int(self.features.distinct[which[0]])
+                if distinct <= _OWN_MEANS:  # steps of one value can be rough, as with months
+                    return (
+                        _waves(self.ranks[which[0]], distinct) / np.arange(1, distinct + 1)[:, None]
+                    )
+                return _smooth(self.ranks[which[0]], self.waves)
+            case "surface":
+                first, second = self._sketch(which, MARGIN) / np.arange(1, MARGIN + 1)[:, None]
+                return (first[:, None] * second).reshape(-1, self.count)
+            case "box":
+                signed = np.array(term.sides)[:, None] * self.ranks[which]
+                return (signed > np.array(term.cuts)[:, None]).all(axis=0, keepdims=True) * 1.0
+            case "levels":
+                levels = np.arange(self.features.levels[which[0]])
+                return (self.categories[which] == levels[:, None]) * 1.0
+        return self.features.components @ self.values
+
+    def _sketch(self, which: slice | list[int], count: int) -> Floats:
+        waves = _waves(self.ranks[which], count - 1).swapaxes(0, 1)
+        return np.concatenate([self.values[which][:, None], 2**0.5 * waves], axis=1)
+
+
+def _waves(position: Floats, count: int) -> Floats:
+    """Give cos(kπ position) for k = 1, ..., count."""
+    return np.moveaxis(chebvander(np.cos(np.pi * position), count), -1, 0)[1:]
+
+
+def _smooth(position: Floats, count: int) -> Floats:
+    """Give a quadratic and waves that shrink as 1/k², which under a ridge act as a cubic spline.
+
+    The quadratic frees the slopes at the two ends (Eubank and Speckman's series).
+    """
+    centred, waves = 2 * position - 1, _waves(position, count)
+    return np.vstack([centred, centred**2, waves / np.arange(1, count + 1)[:, None] ** 2])
+
+
+def _principal_axes(values: Floats) -> Floats:
+    count = len(values)
+    if count <= 30:
+        return np.eye(count)
+    kept = min(count, _COMPONENTS, values.shape[1] - 1)
+    return linalg.eigh(values @ values.T, subset_by_index=(count - kept, count - 1))[1].T

@@ -1,0 +1,232 @@
+"""The profiled likelihood of a nested mixed model, with its gradient.
+
+The model is y = Xβ + Zb + ε with Var(y) = σ²V and V = I + ZΛΛ'Z'. Within a group, write Z = QR.
+What Q does not span is untouched by the group's effects, and what it spans has covariance
+I + RΛΛ'R'. So a group of any size shrinks to q rows, and V⁻¹ is applied one level at a time,
+from the innermost out, with no subtraction that a large variance could spoil.
+
+Arrays are (batch, row, column, group): many values of Λ and all groups are done at once.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesdebias.mixed._structure import Level, Runs
+from bayesdebias.numerics._types import Floats, Ints
+
+_BATCH_CELLS = 150_000  # beyond this a batch falls out of the cache, and is slower than a loop
+_NOISE = 1e-26  # a sum of squares of Z, per row, that is only rounding
+
+
+@dataclass(frozen=True)
+class Profile:
+    """β and σ² at their best for each Λ of a batch, in the likelihood's working units."""
+
+    deviance: Floats  # (B,)
+    contrast: Floats  # (B, p + 1): (-β, 1), which turns [X, y] into residuals
+    squares: Floats  # (B,): r'V⁻¹r
+    root: Floats  # (B, p, p): root root' = (X'V⁻¹X)⁻¹
+    steps: list[tuple[Floats, Floats, Floats]]  # by level: RΛ, and whitened R and Q'[rest]
+
+
+class Likelihood:
+    """Minus twice the log-likelihood (5), or its REML form, as a function of Λ alone.
+
+    Λ is block diagonal, with the levels in order from the innermost.
+    """
+
+    def __init__(self, levels: Sequence[Level], data: Floats, reml: bool) -> None:
+        """Compress ``data``, which is [X, y]' of shape (p + 1, n)."""
+        self.levels, self.reml = levels, reml
+        self.width, self.nobs = data.shape
+        self.dof = self.nobs - reml * (self.width - 1)
+        ends = np.cumsum([len(level.design) for level in levels])
+        self.spans = [slice(e - len(v.design), e) for e, v in zip(ends, levels, strict=True)]
+        rows = np.concatenate([*(level.design for level in levels), data])[None]
+        self.heads = []
+        for level in levels:
+            noise = _NOISE * level.groups.sizes
+            head, rows = _split_off(rows, len(level.design), level.groups, noise)
+            self.heads.append(head)
+        within = np.linalg.qr(rows[0].T, mode="r")
+        between = [np.concatenate(head[0, :, -self.width :], axis=-1).T for head in self.heads]
+        # Working units make [X, y] orthonormal, so that scale and collinearity cost no digits.
+        self.triangle = np.linalg.qr(np.concatenate([within, *between]), mode="r")
+        self.to_working = np.linalg.inv(self.triangle)
+        self.within = within @ self.to_working
+        for head in self.heads:
+            head[:, :, -self.width :] = self.to_working.T @ head[:, :, -self.width :]
+        self.parents, self.merges = _links(levels)
+        self.batch = max(1, _BATCH_CELLS // sum(head.size for head in self.heads))
+
+    def within_share(self) -> float:
+        """Find the share of y's least-squares residual that no choice of effects can absorb."""
+        x, y = self.within[:, :-1], self.within[:, -1]
+        basis, sizes, _ = np.linalg.svd(x, full_matrices=False)
+        basis = basis[:, sizes > 1e-9]
+        return float(np.sum((y - basis @ (basis.T @ y)) ** 2))
+
+    def deviance(self, factors: Floats) -> Floats:
+        """Evaluate at each Λ of (B, Q, Q)."""
+        return np.concatenate([self.profile(part).deviance for part in self._batches(factors)])
+
+    def with_gradient(self, factors: Floats) -> tuple[Floats, Floats]:
+        """Evaluate the deviance, (B,), and its derivative in Λ, (B, Q, Q)."""
+        values, slopes = [], []
+        for part in self._batches(factors):
+            profile = self.profile(part)
+            values.append(profile.deviance)
+            slopes.append(2 * self._covariance_gradient(part, profile) @ part)
+        return np.concatenate(values), np.concatenate(slopes)
+
+    def profile(self, factors: Floats) -> Profile:
+        """Whiten [X, y] level by level, and solve for β by least squares."""
+        count, steps = len(factors), []
+        logdet, pieces = np.zeros(count), list[Floats]()
+        for head, span, merge in zip(self.heads, self.spans, self.merges, strict=True):
+            q = head.shape[1]
+            if merge is not None:
+                own = np.broadcast_to(_flat(head), (count, head.shape[2], q * head.shape[3]))
+                rows = np.concatenate([own, *pieces], axis=-1).take(merge[0], axis=-1)
+                head, rest = _split_off(rows, q, merge[1], np.finfo(float).tiny)
+                pieces = [rest]
+            scaled = factors[:, None, span, span].mT @ head[:, :, :q]
+            white, pivots = _whiten(scaled, head)
+            logdet += np.log(pivots).sum(axis=(1, 2))
+            steps.append((scaled, white[:, :, :q], white[:, :, q:]))
+            pieces.append(_flat(white[:, :, q:]))
+        pieces.append(self.within.T[None])
+        cross = sum(piece @ piece.mT for piece in pieces)
+        lower = np.linalg.cholesky(cross[:, :-1, :-1])
+        root = np.linalg.inv(lower).mT
+        contrast = np.ones((count, self.width))
+        contrast[:, :-1] = -(root @ (root.mT @ cross[:, :-1, -1:]))[:, :, 0]
+        squares = sum(np.square(contrast[:, None] @ piece).sum(axis=(1, 2)) for piece in pieces)
+        if self.reml:
+            logdet += 2 * np.log(lower.diagonal(axis1=1, axis2=2)).sum(axis=1)
+        return Profile(logdet + self.dof * np.log(squares), contrast, squares, root, steps)
+
+    def loglik(self, deviance: float) -> float:
+        """Restore the constants and the units that the deviance leaves out."""
+        logs = 2 * np.log(np.abs(self.triangle.diagonal()))
+        constant = self.dof * (1 + np.log(2 * np.pi / self.dof) + logs[-1])
+        return -0.5 * float(deviance + constant + self.reml * logs[:-1].sum())
+
+    def effects(self, factor: Floats, profile: Profile, beta: Floats) -> list[Floats]:
+        """Predict each level's effects from y - Xβ, at one Λ.
+
+        Each array is (q, k, G). Column 0 is the prediction; the sum of squares of the others,
+        times σ², is its conditional variance.
+        """
+        contrast = (self.triangle @ np.append(-beta, 1.0))[None, :, None]
+        found = self._descend(factor[None], profile, contrast, innermost=True)
+        # The descent carries minus the effects, since they are subtracted from the data.
+        return [-posterior[0] for _, posterior in found]
+
+    def _covariance_gradient(self, factors: Floats, profile: Profile) -> Floats:
+        """Differentiate in ΛΛ': the sum over groups of Z'V⁻¹Z less the squared scores."""
+        weights = (profile.contrast * np.sqrt(self.dof / profile.squares)[:, None])[:, :, None]
+        if self.reml:
+            padded = np.pad(profile.root, ((0, 0), (0, 1), (0, 0)))
+            weights = np.concatenate([weights, padded], axis=2)
+        gradient = np.zeros_like(factors)
+        found = self._descend(factors, profile, weights, innermost=False)
+        for span, (_, white, _), (scores, _) in zip(self.spans, profile.steps, found, strict=True):
+            scores = scores.reshape(*scores.shape[:2], -1)
+            gradient[:, span, span] = (white @ white.mT).sum(axis=1) - scores @ scores.mT
+        return gradient
+
+    def _descend(
+        self, factors: Floats, profile: Profile, weights: Floats, innermost: bool
+    ) -> list[tuple[Floats, Floats]]:
+        """Go from the outermost level in, finding Z'V⁻¹[X, y] ``weights`` for every group.
+
+        A level's uncertainty about its own effects passes down as further columns.
+        """
+        found, outer = [], np.empty(0)
+        for depth in reversed(range(len(self.levels))):
+            scaled, white, rest = profile.steps[depth]
+            moved = weights[:, None].mT @ rest[:, :, -self.width :]
+            if depth < len(self.parents):
+                outer = outer.take(self.parents[depth], axis=-1)
+                shared, moved = moved, _product(rest[:, :, : -self.width], outer)
+                moved[:, :, : shared.shape[2]] += shared
+            scores = _product(white.swapaxes(1, 2), moved)
+            posterior = np.empty(0)
+            if depth or innermost:
+                factor = factors[:, self.spans[depth], self.spans[depth]]
+                mean = np.einsum("bij,bjkg->bikg", factor @ factor.mT, scores)
+                spread, _ = _whiten(scaled.swapaxes(1, 2), factor.mT[..., None])
+                posterior = np.concatenate([-mean, spread.swapaxes(1, 2)], axis=2)
+                if depth < len(self.parents):
+                    blank = np.zeros((*outer.shape[:2], factor.shape[1], outer.shape[3]))
+                    outer = np.concatenate([posterior, np.concatenate([outer, blank], 2)], 1)
+                else:
+                    outer = posterior
+            found.append((scores, posterior))
+        return found[::-1]
+
+    def _batches(self, factors: Floats) -> list[Floats]:
+        return [factors[at : at + self.batch] for at in range(0, len(factors), self.batch)]
+
+
+def _split_off(rows: Floats, q: int, groups: Runs, noise: Floats | float) -> tuple[Floats, Floats]:
+    """Run Gram-Schmidt on the first q columns of ``rows`` (B, m, n) in every group, in place.
+
+    Returns the q rows of each group's triangular factor, (B, q, m, G), and what is left of the
+    other columns, (B, m - q, n).
+    """
+    head = np.zeros((len(rows), q, rows.shape[1], groups.count))
+    for j in range(q):
+        column = rows[:, j : j + 1]
+        products = groups.sums(column * rows[:, j:])
+        squares = np.where(products[:, :1] > noise, products[:, :1], np.inf)
+        head[:, j, j:] = products / np.sqrt(squares)
+        fitted = groups.spread(products[:, 1:] / squares)
+        fitted *= column
+        rows[:, j + 1 :] -= fitted
+    return head, rows[:, q:]
+
+
+def _whiten(scaled: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Solve T out = values, where TT' = I + scaled scaled'; also give T's squared diagonal."""
+    count, q, _, groups = scaled.shape
+    matrix = np.einsum("bikg,bjkg->bijg", scaled, scaled)
+    out = np.empty((count, q, values.shape[2], groups))
+    out[:] = values
+    pivots = np.empty((count, q, groups))
+    for j in range(q):
+        pivots[:, j] = 1 + np.maximum(matrix[:, j, j], 0.0)
+        inverse = 1 / np.sqrt(pivots[:, j, None])
+        out[:, j] *= inverse
+        if j + 1 < q:
+            below = (matrix[:, j + 1 :, j] * inverse)[:, :, None]
+            out[:, j + 1 :] -= below * out[:, j, None]
+            matrix[:, j + 1 :, j + 1 :] -= below * below.swapaxes(1, 2)
+    return out, pivots
+
+
+def _product(left: Floats, right: Floats) -> Floats:
+    return np.einsum("bijg,bjkg->bikg", left, right)
+
+
+def _flat(head: Floats) -> Floats:
+    """Lay the q rows of every group end to end: (B, q, m, G) to (B, m, qG)."""
+    return head.swapaxes(1, 2).reshape(len(head), head.shape[2], -1)
+
+
+def _links(levels: Sequence[Level]) -> tuple[list[Ints], list[tuple[Ints, Runs] | None]]:
+    """Find each group's parent, and the order that gathers a level's compressed rows by group."""
+    parents: list[Ints] = []
+    merges: list[tuple[Ints, Runs] | None] = [None]
+    carried = np.empty(0, dtype=int)
+    for inner, outer in zip(levels[:-1], levels[1:], strict=False):
+        parents.append(outer.groups.codes[inner.groups.starts])
+        own = np.tile(np.arange(outer.groups.count), len(outer.design))
+        codes = np.concatenate([own, parents[-1][carried], np.tile(parents[-1], len(inner.design))])
+        order = np.argsort(codes, kind="stable")
+        carried = codes[order]
+        merges.append((order, Runs.of(carried)))
+    return parents, merges

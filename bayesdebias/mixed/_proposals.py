@@ -1,0 +1,178 @@
+"""Least squares under a random intercept, and the terms worth trying in it."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from bayesdebias.mixed._basis import MARGIN, SKETCH, Basis, Term
+from bayesdebias.mixed._structure import Runs
+from bayesdebias.numerics._types import Floats, Ints
+
+SHORTLIST = 30  # variables searched for boxes and trees
+_CURVES = 10  # variables, pairs and boxes proposed in one round
+_PAIRS = 3
+_BOXES = 2
+_PAIRED = 16
+
+
+class Metric:
+    """The inner product of V⁻¹, where V = I + ratio 11' within each group."""
+
+    def __init__(self, basis: Basis, groups: Runs, units: Ints, ratio: float) -> None:
+        """Take ``units``, a code per group, as independent of each other."""
+        self.basis, self.groups, self.ratio = basis, groups, ratio
+        self.shrink = ratio / (1 + groups.sizes * ratio)  # V⁻¹ = I - shrink 11'
+        self._kept = 1 / np.sqrt(1 + groups.sizes * ratio)  # of a group's mean, by whitening
+        self._weights = self._kept**2 / (self._kept**2 @ groups.sizes)
+        self._by_unit, self._units = np.argsort(units, kind="stable"), Runs.of(units)
+        self._made: dict[Term, Floats] = {}
+
+    def mean(self, values: Floats) -> Floats:
+        """Find the generalised least-squares mean of (..., n)."""
+        return self.groups.sums(values) @ self._weights
+
+    def whiten(self, values: Floats) -> Floats:
+        """Multiply (..., n) by the symmetric root of V⁻¹."""
+        if self.ratio == 0:
+            return values
+        removed = (1 - self._kept) / self.groups.sizes
+        return values - self.groups.spread(self.groups.sums(values) * removed)
+
+    def standardize(self, values: Floats) -> Floats:
+        """Centre and whiten (k, n), so that plain least squares needs no intercept."""
+        return self.whiten(values - self.mean(values)[:, None])
+
+    def columns(self, term: Term) -> Floats:
+        """Give a term's standardised columns."""
+        if term not in self._made:
+            self._made[term] = self.standardize(self.basis.columns(term))
+        return self._made[term]
+
+    def score_variance(self, columns: Floats, residual: Floats) -> Floats:
+        """Estimate the variance of each column's product with the residual, from whole units."""
+        scores = self._units.sums(self.groups.sums(columns * residual)[:, self._by_unit])
+        sizes = self._units.sums(self.groups.sizes[self._by_unit])
+        return np.square(scores - np.outer(scores.sum(axis=1), sizes / len(residual))).sum(axis=1)
+
+    def relevance(self, residual: Floats) -> Floats:
+        """Score each variable, on a normal scale, by how much its sketch explains."""
+        sketch, inverse_root = self._sketch
+        scores = (inverse_root @ (sketch @ residual)[:, :, None])[:, :, 0]
+        chi2 = np.cumsum(scores**2, axis=1) / (np.mean(residual**2) + 1e-300)
+        return _normal_scale(chi2, np.arange(1, SKETCH + 1)).max(axis=1)
+
+    def shortlist(self, scores: Floats, terms: Mapping[Term, Floats] | tuple[Term, ...]) -> Ints:
+        """Rank the variables: those in use first, then by score."""
+        bonus = np.zeros(len(scores))
+        bonus[[j for term in terms if term.kind != "levels" for j in term.variables]] = 1e3
+        return np.argsort(-np.round(scores + bonus, 6), kind="stable")
+
+    @cached_property
+    def _sketch(self) -> tuple[Floats, Floats]:
+        raw = self.basis.sketch
+        sketch = self.standardize(raw.reshape(-1, raw.shape[2])).reshape(raw.shape)
+        gram = sketch @ sketch.mT + 1e-6 * raw.shape[2] / (1 + self.ratio) * np.eye(SKETCH)
+        return sketch, np.linalg.inv(np.linalg.cholesky(gram))
+
+
+def price(term: Term, variables: int) -> float:
+    """Give the gain in log likelihood that the best of so many useless terms rarely reaches."""
+    choice = math.log(variables)
+    if term.kind == "box":
+        return 1 + len(term.variables) * (choice + 2.5)
+    if term.kind in ("product", "surface"):
+        return 1 + 2 * choice
+    return 1.0 if term.kind in ("plane", "levels") else 1 + choice
+
+
+def propose(
+    metric: Metric, residual: Floats, active: Mapping[Term, Floats], first: bool
+) -> list[Term]:
+    """List the terms that a rough look at the whitened ``residual`` finds promising."""
+    features, scores = metric.basis.features, metric.relevance(residual)
+    count, terms = len(scores), list[Term]()
+    bar = -np.inf if first and count <= 3 else math.sqrt(2 + math.log(count))
+    for j in np.argsort(-np.round(scores, 6), kind="stable")[:_CURVES].tolist():
+        if scores[j] > bar:
+            kinds = ("line", "curve", "ranked") if features.distinct[j] > 2 else ("line",)
+            terms += [Term(kind, (j,)) for kind in kinds]
+    if first or Term("plane") not in active:
+        terms += [Term("plane")] * (count > 2)
+    terms += [Term("levels", (c,)) for c in range(len(features.levels))]
+    ranked = metric.shortlist(scores, active)
+    terms += _pairs(metric, residual, np.sort(ranked[:_PAIRED]))
+    return terms + _boxes(metric, residual, active, np.sort(ranked[:SHORTLIST]))
+
+
+def _pairs(metric: Metric, residual: Floats, which: Ints) -> list[Term]:
+    """Propose the pairs of variables whose low-order products correlate with the residual."""
+    if len(which) < 2:
+        return []
+    margins = metric.basis.sketch[which, :MARGIN]
+    margins = margins - margins.mean(axis=2, keepdims=True)
+    gram = margins @ margins.mT / len(residual) + 1e-2 * np.eye(MARGIN)
+    flat = (np.linalg.inv(np.linalg.cholesky(gram))[:, :4] @ margins).reshape(-1, len(residual))
+    weighted = metric.whiten(residual)
+    moments = ((flat * weighted) @ flat.T).reshape(len(which), 4, len(which), 4)
+    squares = moments**2 / (weighted @ weighted + 1e-300)
+    scores = np.maximum(
+        _normal_scale(squares[:, 0, :, 0], 1), _normal_scale(squares.sum(axis=(1, 3)), 16)
+    )
+    rows, columns = np.triu_indices(len(which), 1)
+    scores = np.round(scores[rows, columns], 6)
+    return [
+        Term(kind, (int(which[rows[k]]), int(which[columns[k]])))
+        for k in np.argsort(-scores, kind="stable")[:_PAIRS]
+        if scores[k] > math.sqrt(2 + 2 * math.log(len(scores)))
+        for kind in ("product", "surface")
+    ]
+
+
+def _boxes(
+    metric: Metric, residual: Floats, active: Mapping[Term, Floats], which: Ints
+) -> list[Term]:
+    """Propose new boxes with their parts, and better cuts for the boxes in use."""
+    from bayesdebias.mixed._trees import grow_box
+
+    basis, target = metric.basis, metric.whiten(residual)
+    cost = (2 * math.log(len(basis.values)) + 4) * np.mean(target**2)
+
+    def grow(target: Floats, start: Floats, among: Ints) -> Floats:
+        return grow_box(basis.ranks, basis.order, among, target, start, cost)
+
+    found = []
+    for term, weight in active.items():
+        if term.kind == "box":
+            partial = target + metric.whiten(weight @ metric.columns(term))
+            start = np.column_stack([term.variables, term.sides, term.cuts])
+            found.append(grow(partial, start, np.unique(term.variables)))
+    for _ in range(_BOXES):
+        box = grow(target, np.empty((0, 3)), which)
+        if not len(box):
+            break
+        found += [box, grow(target, box[:1] * [1, -1, -1], which)]
+        inside = basis.columns(_as_term(box))[0]
+        inside = inside - inside.mean()
+        target = target - inside * (inside @ target) / (inside @ inside)
+    parts = [
+        part
+        for box in found
+        for c in range(len(box))
+        for part in (box[c : c + 1], np.delete(box, c, 0))
+    ]
+    return [_as_term(box) for box in found + parts if len(box)]
+
+
+def _as_term(box: Floats) -> Term:
+    if len(box) == 1:  # a step and its opposite are one term
+        box = box * [1, box[0, 1], box[0, 1]]
+    variables, sides, cuts = zip(*sorted(box.tolist()), strict=True)
+    return Term("box", tuple(map(int, variables)), sides, cuts)
+
+
+def _normal_scale(chi2: Floats, dof: Ints | int) -> Floats:
+    """Turn chi-squared statistics into roughly standard normal ones (Wilson and Hilferty)."""
+    variance = 2 / (9 * dof)
+    return (np.cbrt(chi2 / dof) - 1 + variance) / np.sqrt(variance)
