@@ -43,3 +43,11 @@ def whiten(gram: Floats, vectors: Floats) -> Floats:
         gram[j + 1 :, j] *= inverse
         vectors[j] *= inverse
     return vectors
+
+
+def solve(gram: Floats, w: Floats) -> Floats:
+    """Compute Σ_ww⁻¹ w for ``w`` (q, n), overwriting both arguments."""
+    whiten(gram, w[:, None])
+    for j in reversed(range(len(gram))):
+        w[j] = (w[j] - dot(gram[j + 1 :, j], w[j + 1 :])) / np.sqrt(gram[j, j])
+    return w

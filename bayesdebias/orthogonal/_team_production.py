@@ -211,6 +211,7 @@ def team_production(
         f"CES team production, orthogonal to order {order}",
         teams.clusters.description,
         outcome=str(output),
+        absorbed=[str(worker)],
         n_dropped=len(sample.source) - nobs,
         facts={"Output": str(output), "Splits": f"{len(fit.by_split)} of {splits} with a root"},
         notes=[

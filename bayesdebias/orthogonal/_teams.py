@@ -227,6 +227,7 @@ def _check_positive(outputs: Floats, bad: Ints, teams: Ids, output: Any) -> None
     if len(bad):
         raise InputError(
             f"The output {output!r} must be positive, as the model takes its log, but is "
-            f"{some(np.unique(outputs[bad]), 3)} in {len(bad):,} teams ({some(teams.labels[bad])}). "
-            "If it is already in logs, exponentiate it; otherwise use a positive measure."
+            f"{some(np.unique(outputs[bad]), 3)} in {len(bad):,} teams "
+            f"({some(teams.labels[bad])}). If it is already in logs, exponentiate it; "
+            "otherwise use a positive measure."
         )
