@@ -1,0 +1,90 @@
+"""How the regressors move when one variable does, for average effects."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bayesdebias._errors import InputError
+from bayesdebias.data._formula import Matrix, formula_types, parse, variables
+from bayesdebias.data._labels import encode_ids
+from bayesdebias.numerics._types import Floats
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """Two sparse shifts (n, k) of the observed regressors, or a derivative as their difference."""
+
+    name: str
+    derivative: bool
+    low: Any
+    high: Any
+
+
+def contrasts(matrix: Matrix, side: str, frame: pd.DataFrame) -> list[Contrast]:
+    """Move each variable through every term that holds it.
+
+    A category is compared with the first, a two-valued variable goes from its lower value to its
+    higher, and any other is differentiated. A step such as ``I(x > 0)`` is switched on its own.
+    """
+    found = variables(parse(side))
+    frame, made = formula_types(frame, found), []
+    for name in found.used:
+        columns = [j for j, behind in enumerate(matrix.variables) if name in behind]
+        if columns:
+            values = frame[name]
+            labelled = name in found.categorical or values.dtype.kind not in "iuf"
+            discrete = labelled or values.nunique() == 2
+            made += (_switches if discrete else _slopes)(matrix, frame, name, columns)
+    return made
+
+
+def _switches(matrix: Matrix, frame: pd.DataFrame, name: str, columns: list[int]) -> Iterator[Any]:
+    values = frame[name]
+    categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    levels = values.cat.categories if categorical else np.sort(encode_ids(values).labels)
+
+    def shift(level: Any) -> Any:
+        column = pd.Series(level, index=frame.index, dtype=values.dtype)
+        return sparse.csr_array(_evaluate(matrix, frame, name, column) - matrix.values)
+
+    low = shift(levels[0])
+    for level in levels[1:]:
+        high = shift(level)
+        dummy = [j for j in columns if matrix.names[j].endswith(f"[T.{level}]")]
+        own = [matrix.names[j] for j in dummy if matrix.variables[j] == {name}]
+        label = own[0] if own else name if len(levels) == 2 else f"{name}[T.{level}]"
+        # A level whose dummy was dropped as collinear has no effect of its own.
+        if (high - low).count_nonzero():
+            yield Contrast(label, False, low, high)
+
+
+def _slopes(matrix: Matrix, frame: pd.DataFrame, name: str, columns: list[int]) -> Iterator[Any]:
+    values = frame[name].to_numpy(dtype=float)
+    step = 1e-5 * np.clip(np.abs(values), 1e-3 * values.std(), values.std())
+    down, up = np.maximum(values - step, values.min()), np.minimum(values + step, values.max())
+    change = _evaluate(matrix, frame, name, up) - _evaluate(matrix, frame, name, down)
+    for j in columns:
+        column = matrix.values[:, j]
+        if np.isin(column, (0, 1)).all():
+            change[:, j] = 0.0
+            if name == min(matrix.variables[j]):
+                where = (np.arange(len(column)), np.full(len(column), j))
+                ends = (sparse.csr_array((to - column, where), change.shape) for to in (0, 1))
+                yield Contrast(matrix.names[j], False, *ends)
+    if change.any():
+        slope = sparse.csr_array(change / (up - down)[:, None])
+        yield Contrast(name, True, sparse.csr_array(change.shape), slope)
+
+
+def _evaluate(matrix: Matrix, frame: pd.DataFrame, name: str, values: Any) -> Floats:
+    moved = matrix.evaluate(frame.assign(**{name: values}))
+    if not np.isfinite(moved).all():
+        raise InputError(
+            f"A term is undefined once {name!r} changes, so it has no average effect. "
+            "Compute that term as a column of its own."
+        )
+    return moved
