@@ -1,0 +1,274 @@
+"""Deciding what first-stage draws stand for.
+
+The paper takes them for the sampling distribution of the estimates, which is right under a flat
+prior. A prior that describes the effects has already shrunk the estimates by the right amount, and
+the draws then stand for the true values. Any other prior can be divided out.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdebias._errors import IdentificationError, WarningLog, some
+from bayesdebias.bayes._posterior import Posterior
+from bayesdebias.bayes._shrinkage import draw_prior, measure_shrinkage, total_log_prior
+from bayesdebias.numerics._types import Floats
+from bayesdebias.numerics._variance import group_sums
+from bayesdebias.twostage._generated import Generated, Sampled
+from bayesdebias.twostage._matching import by_draw, entry_labels
+from bayesdebias.twostage._prior import (
+    Prior,
+    omitted_from_prior,
+    prior_from_draws,
+    prior_from_shrinkage,
+    siblings_of,
+    unshrink,
+)
+from bayesdebias.twostage._shared import SilentLog
+
+_NEGLIGIBLE = 0.002  # shrinkage
+_MATERIAL = 0.05
+_SUSPECTED, _CLEAR = 0.05, 0.001  # p-values for predictors that the prior leaves out
+_FEW_ENTRIES = 8
+
+SAMPLING = "not pooled: the draws are the estimates' sampling distribution"
+POOLED = "pooled: the estimates are already shrunk, and the draws stand for the true values"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How the draws are used."""
+
+    generated: Generated
+    swapped: bool  # the draws play the truth
+    text: str
+    evidence: dict[str, Any] = field(default_factory=dict)
+    other: Callable[[], "Reading"] | None = None  # the opposite reading, if this one is a guess
+
+
+@dataclass(frozen=True)
+class Case:
+    """Stored draws, and what the second stage does with them."""
+
+    generated: Sampled
+    posterior: Posterior
+    regressors: Callable[[str], pd.DataFrame]  # the terms, by row, that do not involve a variable
+    outcomes: frozenset[str]  # the variables on the left of the formula
+    can_swap: bool  # the second stage knows the outcome's mean given the true values
+    log: WarningLog
+
+
+def read(case: Case, pooled: bool | None, seed: int) -> Reading:
+    """Follow the user's hint, or else the prior, or else a guess that the caller must check."""
+    priors, hyperparameters = _priors(case, seed)
+    if priors is None:
+        if pooled is None:
+            guess = _looks_hierarchical(case)
+            quiet = replace(case, log=SilentLog())
+            chosen = _hinted(case, guess, "assumed, as the prior is unknown")
+            return Reading(
+                chosen.generated,
+                chosen.swapped,
+                chosen.text,
+                chosen.evidence | {"decided_by": "assumption"},
+                lambda: _hinted(quiet, not guess, ""),
+            )
+        return _hinted(case, pooled, f"pooled={pooled}")
+    if pooled is None:
+        reading = _from_priors(case, priors, hyperparameters)
+    else:
+        _question_hint(case, priors, pooled)
+        reading = _hinted(case, pooled, f"pooled={pooled}", priors, hyperparameters)
+    measured = {
+        "shrinkage": {name: prior.shrinkage for name, prior in priors.items()},
+        "shrinkage_ratio": {name: prior.ratio for name, prior in priors.items()},
+    }
+    return Reading(reading.generated, reading.swapped, reading.text, reading.evidence | measured)
+
+
+def _priors(case: Case, seed: int) -> tuple[dict[str, Prior] | None, Floats]:
+    """Measure each variable's prior, and gather the hyperparameters' draws (S, h)."""
+    posterior, names = case.posterior, list(case.generated.variables)
+    drawn = draw_prior(posterior, names, seed)
+    if drawn is not None:
+        priors = {n: prior_from_draws(by_draw(posterior.draws[n]), drawn.values[n]) for n in names}
+        return priors, _columns(case, list(drawn.hyperparameters))[case.generated.order]
+    # One total log prior cannot be shared out among several vectors of effects.
+    log_prior = total_log_prior(posterior) if len(names) == 1 else None
+    if log_prior is None:
+        return None, _columns(case, [])
+    draws, scalars = by_draw(posterior.draws[names[0]]), _columns(case, _scalars(case))
+    if draws.shape[1] < _FEW_ENTRIES or not draws.std(axis=0).any():
+        return None, _columns(case, [])
+    shrinkage = measure_shrinkage(draws, log_prior, scalars)
+    return {names[0]: prior_from_shrinkage(draws, shrinkage)}, _columns(case, [])
+
+
+def _from_priors(case: Case, priors: Mapping[str, Prior], hyperparameters: Floats) -> Reading:
+    generated, most = case.generated, max(prior.shrinkage for prior in priors.values())
+    how = ", ".join(f"{n!r} by {min(p.shrinkage, 1):.1%}" for n, p in priors.items())
+    evidence = {"decided_by": "prior"}
+    if most < _NEGLIGIBLE:
+        text = f"{SAMPLING} (the prior shrinks {how})"
+        return Reading(generated, False, text, evidence | {"pooled": False, "reading": "sampling"})
+    pooled = Reading(
+        generated,
+        True,
+        f"{POOLED} (the prior describes the effects, and shrinks {how})",
+        evidence | {"pooled": True, "reading": "pooled"},
+    )
+    calibrated = all(prior.calibrated for prior in priors.values())
+    pvalue, omitted = _omitted(case, priors) if calibrated else (1.0, "")
+    if calibrated and case.can_swap and pvalue > _SUSPECTED and not case.outcomes:
+        return pooled
+    unshrunk, hopeless = unshrink(generated, priors, hyperparameters)
+    if hopeless:
+        plausible = all(0.5 < p.ratio < 2 or len(p.mean) < _FEW_ENTRIES for p in priors.values())
+        if not (plausible and case.can_swap):
+            raise _cannot_unshrink(case, hopeless)
+        if pvalue < _SUSPECTED:
+            case.log.warn(_OMITTED.format(omitted, "the estimates may be biased"))
+        elif not calibrated and any(len(p.mean) >= _FEW_ENTRIES for p in priors.values()):
+            case.log.warn(_MISFIT)
+        return pooled
+    if pvalue < _CLEAR and not case.outcomes and most > _NEGLIGIBLE * 10:
+        case.log.warn(_OMITTED.format(omitted, "its shrinkage was undone, at a cost in precision"))
+    rough = [name for name, p in priors.items() if not p.normal and p.shrinkage > _MATERIAL]
+    if rough:
+        case.log.warn(
+            f"The prior of {some(rough)} is not normal, so its shrinkage was undone only "
+            "approximately. A hierarchical prior with the second stage's other regressors in its "
+            "mean needs no such step."
+        )
+    text = f"unshrunk: the prior shrinks {how}, which was undone before correcting"
+    return Reading(unshrunk, False, text, evidence | {"pooled": calibrated, "reading": "unshrunk"})
+
+
+_OMITTED = (
+    "{}, which a pooled first stage must allow for, so {}. Put those terms in the mean of the "
+    "first stage's prior."
+)
+_MISFIT = (
+    "The first stage is treated as pooled, but its prior does not match the spread of the effects, "
+    "so the estimates may be biased. Use a hierarchical prior, which learns that spread."
+)
+
+
+def _hinted(
+    case: Case,
+    pooled: bool,
+    why: str,
+    priors: Mapping[str, Prior] | None = None,
+    hyperparameters: Floats | None = None,
+) -> Reading:
+    generated, evidence = case.generated, {"decided_by": "user", "pooled": pooled}
+    if not pooled:
+        return Reading(generated, False, f"{SAMPLING} ({why})", evidence | {"reading": "sampling"})
+    known = priors is not None and all(prior.calibrated for prior in priors.values())
+    if priors is None or not known:
+        draws = case.posterior.draws
+        priors = {n: prior_from_shrinkage(by_draw(draws[n]), None) for n in generated.variables}
+    if not case.can_swap:
+        held = _columns(case, []) if hyperparameters is None else hyperparameters
+        unshrunk, hopeless = unshrink(generated, priors, held)
+        if hopeless:
+            raise _cannot_unshrink(case, hopeless)
+        text = f"unshrunk: the pooling was undone before correcting ({why})"
+        return Reading(unshrunk, False, text, evidence | {"reading": "unshrunk"})
+    pvalue, omitted = _omitted(case, priors, guessed=not known)
+    if pvalue < _CLEAR:
+        unless = "" if known else " unless its prior already has them"
+        case.log.warn(
+            _OMITTED.format(omitted, f"the estimates are biased{unless}")
+            + " Or pass first=(model, draws) with pooled=None, which corrects for this."
+        )
+    return Reading(generated, True, f"{POOLED} ({why})", evidence | {"reading": "pooled"})
+
+
+def _question_hint(case: Case, priors: Mapping[str, Prior], pooled: bool) -> None:
+    for name, prior in priors.items():
+        fitting = prior_from_shrinkage(by_draw(case.posterior.draws[name]), None).shrinkage
+        assumed = fitting if pooled else 0.0
+        fits = pooled and prior.calibrated
+        if (
+            not fits
+            and len(prior.mean) >= _FEW_ENTRIES
+            and abs(prior.shrinkage - assumed) > _MATERIAL
+        ):
+            case.log.warn(
+                f"pooled={pooled} takes {name!r} to be shrunk by {assumed:.0%}, but its prior "
+                f"shrinks it by {prior.shrinkage:.0%}, so the estimates are biased. Leave pooled "
+                "as None, to correct for the prior as it is."
+            )
+
+
+def _omitted(case: Case, priors: Mapping[str, Prior], guessed: bool = False) -> tuple[float, str]:
+    """Find the clearest sign that the second stage's terms predict an effect beyond its prior."""
+    generated, found = case.generated, (1.0, "")
+    for name, variable in generated.variables.items():
+        if not variable.by_row or variable.index.ndim != 1 or len(variable.centre) < _FEW_ENTRIES:
+            continue
+        terms = case.regressors(name)
+        counts = np.bincount(variable.index)[:, None]
+        covariates = group_sums(terms.to_numpy(dtype=float), variable.index) / counts
+        if guessed:
+            covariates = covariates * ~_already_in_prior(generated, name, priors[name], covariates)
+        pvalue, strength = omitted_from_prior(generated, name, priors, covariates)
+        labels = np.array([*terms.columns, *siblings_of(generated, name)], dtype=object)
+        if pvalue < found[0] and priors[name].shrinkage > 5 * _NEGLIGIBLE:
+            culprits = labels[strength >= min(3.0, strength.max())]
+            found = pvalue, f"The estimates of {name!r} are predicted by {some(culprits)}"
+    return found
+
+
+def _already_in_prior(generated: Sampled, name: str, prior: Prior, covariates: Floats) -> Floats:
+    """Recognise covariates whose coefficient the prior learns: it shrinks nothing along them."""
+    variable = generated.variables[name]
+    centred, noise = covariates - covariates.mean(axis=0), variable.draws - variable.mean
+    # An uncertain prior scale stretches all the estimates together, which is not what is sought.
+    level = variable.mean - variable.mean.mean()
+    stretch = noise @ (level - centred @ np.linalg.lstsq(centred, level)[0])
+    along = noise @ centred
+    along -= np.outer(stretch, stretch @ along / max(stretch @ stretch, 1e-300))
+    variance = noise.var(axis=0)
+    shrunk = variance @ centred**2
+    unshrunk = variance / np.maximum(1 - variance * prior.precision[variable.entries], 0.05)
+    midway = (shrunk + unshrunk @ centred**2) / 2
+    return along.var(axis=0) > np.maximum(midway, shrunk * (1 + 5 / np.sqrt(len(noise))))
+
+
+def _looks_hierarchical(case: Case) -> bool:
+    """Look for a positive scalar that rises and falls with the spread of the effects."""
+    scalars = _columns(case, _scalars(case))[case.generated.order]
+    scalars = scalars[:, (scalars.min(axis=0) > 0) & (scalars.std(axis=0) > 0)]
+    for variable in case.generated.variables.values():
+        stretch = (variable.draws - variable.mean) @ (variable.mean - variable.mean.mean())
+        if scalars.size and len(variable.mean) >= _FEW_ENTRIES and stretch.std() > 0:
+            correlation = np.corrcoef(stretch, scalars.T)[0, 1:]
+            if np.abs(correlation).max() > max(0.15, 5 / np.sqrt(len(stretch))):
+                return True
+    return False
+
+
+def _scalars(case: Case) -> list[Any]:
+    draws, used = case.posterior.draws, case.generated.variables
+    return [n for n, v in draws.items() if n not in used and v[0, 0].size < _FEW_ENTRIES]
+
+
+def _columns(case: Case, names: list[Any]) -> Floats:
+    parts = [by_draw(case.posterior.draws[name]) for name in names]
+    columns = np.hstack([np.empty((case.generated.count, 0)), *parts])
+    return columns[:, np.isfinite(columns).all(axis=0)]
+
+
+def _cannot_unshrink(case: Case, hopeless: Mapping[str, Any]) -> IdentificationError:
+    name, entries = next(iter(hopeless.items()))
+    remedy = "use a hierarchical prior" if case.can_swap else "give the second stage `expected`"
+    return IdentificationError(
+        f"The first stage's estimates of {name!r} at "
+        f"{some(entry_labels(case.posterior.draws[name], entries))} come almost wholly from its "
+        f"prior, whose pull therefore cannot be undone. Drop those rows, or {remedy}."
+    )

@@ -1,0 +1,180 @@
+"""What two-stage fits offer beyond the coefficient table."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from bayesdebias._errors import InputError, nearest
+from bayesdebias.bayes._arviz import to_container
+from bayesdebias.data._options import public
+from bayesdebias.results._plots import BLUE, GREY, ORANGE, literal, new_panels
+from bayesdebias.results._result import Result
+
+_MOST_PANELS = 6
+
+
+class _Simulated(Result):
+    """A corrected estimate with a simulated distribution, beside the uncorrected one."""
+
+    _kind = "simulated"
+
+    @property
+    def plug_in(self) -> Result:
+        """The uncorrected estimate, with the usual standard errors of that estimator."""
+        return self._extra("plug_in")
+
+    @public
+    def cdf(self, values: Any, term: str) -> Any:
+        """Evaluate the simulated distribution function of one term.
+
+        Parameters
+        ----------
+        values : float or array
+            Candidate true values.
+        term : str
+            The term's name.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The share of the draws at or below each value: the one-sided p-value of the hypothesis
+            that the true value is no larger.
+        """
+        draws = np.sort(self._draw_matrix()[:, self._position(term)])
+        return np.searchsorted(draws, np.asarray(values, dtype=float), side="right") / len(draws)
+
+    def _plot_distribution(self, ax: Any, terms: Sequence[str] | None = None) -> Any:
+        """Draw the simulated distribution function against normal ones at the plug-in estimate."""
+        wanted = self._extra("generated_terms")[:_MOST_PANELS] if terms is None else terms
+        wanted = [wanted] if isinstance(wanted, str) else list(wanted)
+        positions = [self._position(term) for term in wanted]
+        axes = new_panels(len(wanted), ax, height=3.8)
+        for panel, term, j in zip(axes, wanted, positions, strict=True):
+            centre, naive = self.plug_in.params.iloc[j], self.plug_in.std_errors.iloc[j]
+            wide, estimate = self.std_errors.iloc[j], self._params[j]
+            reach = 3.5 * np.nanmax([wide, naive])
+            grid = np.linspace(min(centre, estimate) - reach, max(centre, estimate) + reach, 400)
+            for sd, colour, style, label in (
+                (naive, GREY, ":", "Normal at the plug-in estimate, with its own error"),
+                (wide, ORANGE, "--", "Normal at the plug-in estimate, with the simulated error"),
+            ):
+                if sd > 0:
+                    curve = stats.norm.cdf(grid, centre, sd)
+                    panel.plot(grid, curve, color=colour, linestyle=style, label=label)
+            panel.plot(grid, self.cdf(grid, term), color=BLUE, label="Simulated")
+            panel.set_xlabel(literal(term))
+        axes[0].set_ylabel("Confidence distribution function")
+        handles = axes[0].get_legend_handles_labels()
+        if ax is None:
+            axes[0].figure.legend(*handles, loc="outside lower center", frameon=False)
+        else:
+            axes[0].legend(*handles, fontsize="x-small", frameon=False)
+        return axes[0] if len(axes) == 1 else axes
+
+    def _position(self, term: str) -> int:
+        if term not in self._terms:
+            raise InputError(f"There is no term {term!r}. {nearest(term, self._terms)}")
+        return self._terms.index(term)
+
+    def _comparison(self) -> pd.DataFrame:
+        terms = self._extra("generated_terms")
+        plug_in = self.plug_in
+        columns = {"Plug-in": plug_in.params, "Its std. error": plug_in.std_errors}
+        table = pd.DataFrame(columns | {"Correction": self.params - plug_in.params})
+        return table.loc[terms].rename_axis("Term")
+
+
+class TwoStageResult(_Simulated):
+    """The result of `two_stage`.
+
+    Besides the members of `Result` and those below, ``plot("distribution", terms=None)`` draws
+    the simulated distribution function against its normal approximations.
+    """
+
+    _kind = "two_stage"
+
+    @property
+    def variance_shares(self) -> pd.DataFrame:
+        """Each term's variance split into ``first_stage``, ``second_stage`` and ``covariance``.
+
+        The shares add up to one. The covariance is zero unless the stages share rows, and may be
+        negative.
+        """
+        return self._extra("variance_shares")
+
+    @property
+    def first_stage(self) -> Any:
+        """The first-stage draws, in the installed ArviZ's container.
+
+        For a first stage with a normal distribution these are the draws of its parameters.
+        """
+        return to_container(**self._extra("first_stage"))
+
+    def _summary_tables(self) -> Mapping[str, pd.DataFrame]:
+        table, shares = self._comparison(), self.variance_shares
+        if not shares["covariance"].any():
+            share = shares["first_stage"].loc[table.index]
+            table["Variance from first stage"] = ["" if np.isnan(s) else f"{s:.0%}" for s in share]
+        return {"Before the correction": table}
+
+
+class IVResult(_Simulated):
+    """The result of `iv`, whose ``plug_in`` is two-stage least squares.
+
+    ``plot("distribution", terms=None)`` draws the simulated distribution function against its
+    normal approximations.
+    """
+
+    _kind = "iv"
+
+    def _summary_tables(self) -> Mapping[str, pd.DataFrame]:
+        table = self._comparison().rename(columns={"Plug-in": "2SLS"})
+        table["First-stage F"] = [
+            f"{self._diagnostics['first_stage_f'][t]:.1f}" for t in table.index
+        ]
+        return {"Before the correction": table}
+
+
+class PeerIVResult(IVResult):
+    """The result of `peer_iv`, whose ``plug_in`` is two-stage least squares."""
+
+    _kind = "peer_iv"
+
+    def multiplier(self) -> Result:
+        """Estimate the social multiplier 1 / (1 - α), where α is the peer effect.
+
+        Returns
+        -------
+        Result
+            One term, ``multiplier``, with an interval from the draws of α.
+
+        Raises
+        ------
+        InputError
+            If the interval for α reaches 1, so that the multiplier has no upper limit.
+        """
+        (term,) = self._extra("generated_terms")
+        if self.conf_int()["upper"][term] >= 1:
+            raise InputError(
+                f"The interval for {term!r} reaches 1, so the multiplier has no upper limit. "
+                "Report the peer effect itself."
+            )
+        # The few draws past 1 stand for an unbounded multiplier, and must stay at the top.
+        draws = self._draw_matrix()[:, self._position(term)]
+        top = draws[draws < 1].max()
+        return self.transform(lambda p: 1 / (1 - min(p[term], top)), name="multiplier")
+
+    def compare(self) -> pd.DataFrame:
+        """Set the peer effect beside the estimates from other instruments.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``std_error``, ``lower``, ``upper`` (95%) and ``instruments`` for least
+            squares, the classical and optimal instruments, and this fit before and after its
+            correction. A choice of instruments that does not identify the effect is left out.
+        """
+        return self._extra("comparison")
