@@ -1,0 +1,118 @@
+"""From a root of the moments to a labelled result."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdebias._errors import WarningLog
+from bayesdebias.differencing._estimate import Estimate, Problem, covariance, influence_of
+from bayesdebias.differencing._matrices import eigenvalues, typical_unit
+from bayesdebias.differencing._paths import estimated_errors
+from bayesdebias.differencing._plug_in import PlugIn
+from bayesdebias.differencing._result import AFDResult
+from bayesdebias.results._about import About
+from bayesdebias.results._result import Result
+
+
+def build_result(
+    problem: Problem,
+    fit: Estimate,
+    plug_in: PlugIn | None,
+    path: Sequence[Estimate],
+    log: WarningLog,
+    formula: str,
+    columns: dict[str, Any],
+    seed: int,
+) -> AFDResult:
+    """Label a fit; ``path`` holds the orders among which it was chosen, if it was."""
+    design, layout, scheme = problem.design, problem.layout, fit.scheme
+    shared = _about(problem, plug_in, log, formula, columns)
+    facts = {
+        "Correction": f"{scheme}{'; order chosen by estimated error' if path else ''}",
+        "Prior": problem.law.description + ("; regressors centred" if design.center else ""),
+    }
+    if layout.n_cut:
+        facts["Blocks"] = (
+            f"{layout.n_cut:,} long histories cut into blocks of up to {layout.longest_piece} "
+            "periods, each with its own effect"
+        )
+    about = replace(
+        shared,
+        estimator=f"Approximate functional differencing ({design.outcome.family.name})",
+        facts={**shared.facts, **facts},
+    )
+    diagnostics = fit.root.evidence | {
+        "order": None if scheme.bandwidth else scheme.order,
+        "bandwidth": scheme.bandwidth or None,
+        "prior": problem.law.description,
+        "nodes": len(fit.rule.nodes),
+        "node_shift": fit.node_shift,
+        "n_units": len(design.units),
+        "n_blocks": len(layout.unit),
+        "n_units_cut": layout.n_cut,
+    }
+    if path:
+        errors = np.sqrt(estimated_errors(design, path))
+        orders = pd.Index([e.scheme.order for e in path], name="order")
+        diagnostics["rmse_by_order"] = pd.DataFrame(errors, orders, list(design.terms))
+    extras: dict[str, Any] = {
+        "plug_in": None,
+        "spectrum": eigenvalues(problem, fit, typical_unit(problem, fit), fit.root.x),
+    }
+    if plug_in is not None:
+        extras["plug_in"] = Result(
+            design.terms,
+            plug_in.root.x / design.scales,
+            covariance(design, influence_of(plug_in.root, plug_in.scores)),
+            nobs=design.sample.nobs,
+            about=shared,
+            diagnostics=plug_in.root.evidence,
+            seed=seed,
+        )
+    return AFDResult(
+        design.terms,
+        fit.root.x / design.scales,
+        covariance(design, fit.influence),
+        nobs=design.sample.nobs,
+        about=about,
+        diagnostics=diagnostics,
+        seed=seed,
+        extras=extras,
+        live=(problem, fit),
+    )
+
+
+def _about(
+    problem: Problem, plug_in: PlugIn | None, log: WarningLog, formula: str, columns: dict[str, Any]
+) -> About:
+    """Describe the sample, under the title of the uncorrected fit."""
+    design = problem.design
+    lengths = np.bincount(design.rows.unit)
+    periods = " to ".join(map(str, np.unique([lengths.min(), lengths.max()])))
+    changing = "" if plug_in is None else f"; the outcome changes in {len(plug_in.effects):,}"
+    facts = {
+        "Outcome": design.outcome.coding,
+        "Units": f"{len(lengths):,}, with {periods} periods{changing}",
+    }
+    if design.rows.lags:
+        facts["Initial conditions"] = f"{design.n_initial:,} further rows serve only as lags"
+    if columns["weights"] is not None:
+        facts["Weights"] = f"{columns['weights']!r}, as sampling weights"
+    std_error = f"sandwich, clustered by {columns['unit']!r}"
+    if design.clusters is not None:
+        count = len(np.unique(design.clusters))
+        std_error = f"sandwich, clustered by {columns['cluster']!r} ({count:,} clusters)"
+    return About(
+        estimator=f"Uncorrected fixed effects ({design.outcome.family.name})",
+        std_error=std_error,
+        outcome=design.outcome.name,
+        formula=formula,
+        n_dropped=design.n_dropped,
+        facts=facts,
+        warnings=log.messages,
+        untested=design.outcome.family.terms if design.outcome.ordinal else (),
+        absorbed=[str(columns["unit"])],
+    )

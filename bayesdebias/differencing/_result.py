@@ -1,0 +1,244 @@
+"""The result of approximate functional differencing."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesdebias._errors import ConvergenceError
+from bayesdebias.bayes._arviz import to_container
+from bayesdebias.data._options import check_choice, check_integer, public
+from bayesdebias.differencing import _matrices, _paths
+from bayesdebias.differencing._effects import EFFECT_ORDER, average_effects
+from bayesdebias.differencing._estimate import Estimate, Problem
+from bayesdebias.differencing._posterior import effect_draws
+from bayesdebias.differencing._scheme import Scheme, read_orders
+from bayesdebias.numerics._types import Floats
+from bayesdebias.results._plots import BLUE, GREY, ORANGE, new_axes, plot_order_path
+from bayesdebias.results._result import Result
+
+_SMALLEST_SHOWN = 1e-20
+
+
+class AFDResult(Result):
+    """A fit by `afd`.
+
+    Besides ``"coefficients"``, `plot` draws ``"order_path"`` and ``"spectrum"``. A saved fit keeps
+    `plug_in`, `spectrum` and whichever of `average_effects`, `order_path` and `prior_sensitivity`
+    had been called with their default options.
+    """
+
+    _kind = "afd"
+
+    @property
+    def plug_in(self) -> Result:
+        """The uncorrected estimate: maximum likelihood with a free effect for each unit."""
+        found = self._extra("plug_in")
+        if found is None:
+            raise ConvergenceError(
+                "The fixed-effects likelihood has no maximum on these data, so there is no "
+                "uncorrected estimate. Use fewer terms or categories."
+            )
+        return found
+
+    @public
+    def average_effects(self, *, order: int | None = None) -> Result:
+        """Estimate how each variable moves the outcome, on average over all rows.
+
+        A continuous variable is differentiated, through every term that holds it. A two-valued
+        one goes from its lower value to its higher, and a category is compared with the first.
+        The effect is on the expected outcome (per trial), or in an ordered family on the
+        probability of each category. Units whose outcome never changes are included.
+
+        Parameters
+        ----------
+        order : int, optional
+            The order in equation (26) of Dhaene and Weidner (2023). The default is the fit's
+            order, but at most 10, since the variance grows quickly with it.
+
+        Returns
+        -------
+        Result
+            A term per effect. The standard errors include the error in the coefficients, and are
+            clustered as the fit's are.
+        """
+
+        def compute() -> Result:
+            problem, fit = self._working("average_effects()")
+            own = int(min(fit.scheme.strength, EFFECT_ORDER))
+            used = own if order is None else check_integer("order", order, 0, 1000)
+            terms, values, cov, notes = average_effects(problem, fit, used)
+            about = replace(
+                self._about,
+                estimator=f"{self._about.estimator}: average effects",
+                facts={**self._about.facts, "Order of the effects": str(used)},
+                notes=notes,
+                untested=(),
+            )
+            options: dict[str, Any] = {"diagnostics": {"order": used}, "seed": self._seed}
+            return Result(terms, values, cov, nobs=self.nobs, about=about, **options)
+
+        return self._extra("average_effects", compute) if order is None else compute()
+
+    @public
+    def order_path(
+        self, orders: Sequence[float] | None = None, *, progress: bool = True
+    ) -> pd.DataFrame:
+        """Refit at several orders, to see whether the estimates have settled.
+
+        Parameters
+        ----------
+        orders : list, optional
+            By default 0, 1, 2, 5, 10, 20, ..., 1,000 and the fit's own.
+        progress : bool
+            Show a progress bar during long work.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``order``, ``term``, ``estimate``, ``std_error``, the 95% limits ``lower`` and
+            ``upper``, and ``rmse``, which adds the bias as judged from the higher orders.
+        """
+
+        def compute() -> pd.DataFrame:
+            problem, fit = self._working("order_path()")
+            wanted = [*_paths.PATH_ORDERS, fit.scheme.order] if orders is None else orders
+            return _paths.order_table(problem, fit, read_orders(wanted, fit.scheme), progress)
+
+        return self._extra("order_path", compute) if orders is None else compute()
+
+    @public
+    def prior_sensitivity(
+        self, priors: Sequence[Any] | Mapping[str, Any] | None = None, *, progress: bool = True
+    ) -> pd.DataFrame:
+        """Refit under other priors.
+
+        Parameters
+        ----------
+        priors : list or dict, optional
+            Priors as `afd` takes them, or a dict from labels to priors. By default, normals half
+            and twice as wide as the fit's prior, and moved each way by half its width.
+        progress : bool
+            Show a progress bar during long work.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``prior``, ``term``, ``estimate``, ``std_error``, the 95% limits ``lower`` and
+            ``upper``, and ``shift``, the change from the fit in its standard errors.
+        """
+
+        def compute() -> pd.DataFrame:
+            return _paths.prior_table(*self._working("prior_sensitivity()"), priors, progress)
+
+        return self._extra("prior_sensitivity", compute) if priors is None else compute()
+
+    @public
+    def spectrum(self, unit: Any = None, *, params: Any = None) -> pd.Series:
+        """Find the eigenvalues of a unit's posterior predictive matrix Q.
+
+        Each one near zero marks a moment that is nearly free of the effect. Periods with the same
+        regressors are merged, which leaves out zeros that say nothing about the coefficients.
+        Values below about 1e-20 are rounding error.
+
+        Parameters
+        ----------
+        unit : optional
+            A unit's id; by default one with the most periods and a typical spread of the index.
+            A unit that was cut into blocks is represented by its longest.
+        params : dict, optional
+            Values by term to use in place of the estimates.
+
+        Returns
+        -------
+        pandas.Series
+            The eigenvalues by rank, largest first.
+        """
+        if unit is None and params is None:
+            return self._extra("spectrum")
+        return _matrices.eigenvalues(*self._one_unit("spectrum() with options", unit, params))
+
+    @public
+    def matrices(self, unit: Any = None, *, params: Any = None) -> xr.Dataset:
+        """Lay out a unit's scores and posterior predictive matrix over its possible histories.
+
+        Parameters
+        ----------
+        unit : optional
+            A unit's id; by default the one that `spectrum` uses.
+        params : dict, optional
+            Values by term to use in place of the estimates.
+
+        Returns
+        -------
+        xarray.Dataset
+            The integrated ``score`` and the ``corrected_score`` by ``term`` and ``outcome``,
+            ``Q`` by ``future`` and ``outcome``, and the ``prior_predictive`` probabilities. An
+            outcome is labelled period by period, as in ``"0,1,1,0"``.
+        """
+        return _matrices.labelled_matrices(*self._one_unit("matrices()", unit, params))
+
+    @public
+    def effect_draws(self, units: Any = None, *, draws: int = 1000, seed: int = 0) -> Any:
+        """Draw from each unit's posterior of its effect, given the estimated coefficients.
+
+        These are true posteriors under the fit's prior. A short history says little about its
+        effect, so they depend on that prior far more than the coefficients do.
+
+        Parameters
+        ----------
+        units : list, optional
+            The units' ids; by default all.
+        draws : int
+            The number of draws for each unit.
+        seed : int
+            Seeds the draws.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            Two variables by ``chain``, ``draw`` and the unit column: ``effect``, which is added
+            to the regressors as given, and ``mean_index``, which is the effect plus the unit's
+            mean of the regressors times their coefficients.
+        """
+        problem, fit = self._working("effect_draws()")
+        count = check_integer("draws", draws, 1)
+        return to_container(posterior=effect_draws(problem, fit, units, count, seed))
+
+    def _working(self, what: str) -> tuple[Problem, Estimate]:
+        return self._require_live(what)
+
+    def _one_unit(self, what: str, unit: Any, params: Any) -> tuple[Problem, Estimate, int, Floats]:
+        problem, fit = self._working(what)
+        theta = _matrices.read_params(problem.design, {} if params is None else params, fit.root.x)
+        if unit is None:
+            return problem, fit, _matrices.typical_unit(problem, fit), theta
+        return problem, fit, int(_matrices.find_units(problem.design, [unit])[0]), theta
+
+    def _plot_order_path(self, ax: Any, terms: Sequence[str] | None = None) -> Any:
+        path = self.order_path()
+        if terms is not None:
+            wanted = [check_choice("terms", str(term), self._terms) for term in np.ravel(terms)]
+            path = path[path["term"].isin(wanted)]
+        return plot_order_path(path, self._diagnostics["order"], ax)
+
+    def _plot_spectrum(self, ax: Any) -> Any:
+        values, ax = self.spectrum(), new_axes(ax)
+        shown = values.iloc[: max(int((values > _SMALLEST_SHOWN).sum()) + 3, 16)]
+        ax.semilogy(shown[shown > _SMALLEST_SHOWN], "o", color=BLUE, ms=4, label="Eigenvalue")
+        zeros = shown.index[shown <= _SMALLEST_SHOWN]
+        if len(zeros):
+            label = f"Zero to rounding ({(values <= _SMALLEST_SHOWN).sum():,} of {len(values):,})"
+            ax.plot(zeros, np.full(len(zeros), _SMALLEST_SHOWN), "v", color=GREY, ms=4, label=label)
+        scheme = Scheme(self._diagnostics["order"] or 0, self._diagnostics["bandwidth"] or 0.0)
+        if scheme.strength and not scheme.exact:
+            half = np.log(2) * scheme.bandwidth or -np.expm1(-np.log(2) / scheme.order)
+            ax.axhline(half, color=ORANGE, ls="--", lw=1, label="Half removed by the correction")
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.set(xlabel="Rank", ylabel="Eigenvalue of Q")
+        ax.set_title("Posterior predictive spectrum of a typical unit", fontsize="medium")
+        ax.legend(frameon=False, loc="lower left")
+        return ax

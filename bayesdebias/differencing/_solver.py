@@ -1,0 +1,108 @@
+"""Roots of a weighted sum of moments, with as few evaluations as possible."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesdebias._errors import ConvergenceError
+from bayesdebias.numerics._roots import Root, find_root
+from bayesdebias.numerics._types import Floats, Ints
+
+_MAX_STEP = 1.0
+_LARGE = 20_000  # with more rows than this, each evaluation saved is felt
+
+
+@dataclass
+class System:
+    """The equations ``weights @ rows(θ) = 0``, for θ scaled to order one."""
+
+    rows: Callable[..., Floats]
+    weights: Floats
+    what: str
+    remedy: str
+    step: float = 1e-6  # of finite differences; from 1e-5 up they are central
+    touched: Callable[[int], Ints | None] = lambda parameter: None
+    advance: Callable[[], None] = lambda: None
+    hasty: bool = True  # whether a large system may stop a step sooner
+    last: tuple[Floats, Floats] | None = None
+
+    @property
+    def tolerance(self) -> float:
+        """The Newton step at which to stop. The error left after it is about its square."""
+        large = self.hasty and len(self.weights) > _LARGE
+        return 1e-4 if large else 1e-7 * max(1.0, self.step / 1e-5)
+
+    def at(self, theta: Floats) -> Floats:
+        """Evaluate the rows, remembering the latest."""
+        if self.last is None or not np.array_equal(self.last[0], theta):
+            self.last = theta.copy(), self.rows(theta)
+            self.advance()
+        return self.last[1]
+
+    def total(self, theta: Floats) -> Floats:
+        """Evaluate the equations."""
+        return self.weights @ self.at(theta)
+
+    def jacobian(self, theta: Floats) -> Floats:
+        """Differentiate the equations, skipping the rows that a parameter does not enter."""
+        base, columns = self.at(theta), []
+        for parameter, shift in enumerate(self.step * np.eye(len(theta))):
+            which = self.touched(parameter)
+            some, subset = (slice(None), ()) if which is None else (which, (which,))
+            ahead = self.rows(theta + shift, *subset)
+            if self.step >= 1e-5:
+                change = (ahead - self.rows(theta - shift, *subset)) / 2
+            else:
+                change = ahead - base[some]
+            columns.append(self.weights[some] @ change / self.step)
+            self.advance()
+        return np.column_stack(columns)
+
+    def approach(self, start: Floats, slope: Floats | None = None) -> tuple[Floats, Floats]:
+        """Come close to the root by Broyden's updates, and return it with the slope reached.
+
+        The first slope is minus the outer product of the moments, which is the Jacobian of an
+        efficient moment. If that fails, Newton's method takes over.
+        """
+        previous: tuple[Floats, Floats] | None = None
+
+        def secant(theta: Floats) -> Floats:
+            nonlocal slope, previous
+            value = self.total(theta)
+            if slope is None:
+                slope = -(self.at(theta).T * self.weights) @ self.at(theta)
+            if previous is not None:
+                moved, changed = theta - previous[0], value - previous[1]
+                slope = slope + np.outer(changed - slope @ moved, moved) / (moved @ moved)
+            previous = theta, value
+            return slope
+
+        try:
+            root = self._find(start, secant, 3 * self.tolerance, 15 + 2 * len(start))
+        except ConvergenceError:
+            root = self._find(start, self.jacobian, 1e-4, 40)
+        return root.x, root.jacobian
+
+    def finish(self, theta: Floats) -> tuple[Root, Floats]:
+        """Confirm the root by Newton's method, and return it with the rows there."""
+        root = self._find(theta, self.jacobian, self.tolerance, 30)
+        # Like a score at a maximum, the moments must fall through the root.
+        if np.linalg.eigvals(root.jacobian).real.max() >= 0:
+            raise ConvergenceError(f"{self.what} have only a spurious root. {self.remedy}")
+        assert self.last is not None
+        return root, self.last[1]
+
+    def _find(
+        self, start: Floats, jacobian: Callable[[Floats], Floats], tolerance: float, most: int
+    ) -> Root:
+        return find_root(
+            self.total,
+            start,
+            jacobian=jacobian,
+            tolerance=tolerance,
+            max_step=_MAX_STEP,
+            max_iterations=most,
+            what=self.what,
+            remedy=self.remedy,
+        )
