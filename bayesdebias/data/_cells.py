@@ -123,6 +123,9 @@ def _dates(text: pd.Series, log: WarningLog) -> pd.Series | None:
     elif _all_match(text, r"\d\d?[./-]\d\d?[./-]\d{4}"):
         text = text.str.replace("[.-]", "/", regex=True)
         formats = ["%d/%m/%Y", "%m/%d/%Y"]
+    elif _all_match(text, r"\d\d?[ -]?[A-Za-z]{3}[ -]?\d{4}"):  # Stata exports 31jan2020
+        text = text.str.replace("[ -]", "", regex=True)
+        formats = ["%d%b%Y"]
     else:
         return None
     readings = [pd.to_datetime(text, format=form, errors="coerce") for form in formats]

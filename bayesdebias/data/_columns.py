@@ -32,9 +32,13 @@ def independent_columns(
     if values.shape[1] == 0:
         return np.zeros(0, dtype=bool)
     level = column_scales(values)
-    if within is not None:
+    if within is None:
+        cosines = values.T @ values / np.outer(level, level) / len(values)
+        if np.linalg.eigvalsh(cosines)[0] > 1e-6:  # far from collinear: spare the QR
+            return np.ones(len(names), dtype=bool)
+    else:
         values = demean(demean(values, within), within)
-    elif np.ptp(values[:, 0]) == 0 and values[0, 0] != 0:
+    if within is None and np.ptp(values[:, 0]) == 0 and values[0, 0] != 0:
         # Centred, a calendar year and its square are judged by their variation, not their level.
         values = np.column_stack([values[:, 0], values[:, 1:] - values[:, 1:].mean(axis=0)])
     spread = np.sqrt(np.einsum("ij,ij->j", values, values) / len(values))

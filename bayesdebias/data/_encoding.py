@@ -33,7 +33,11 @@ def decode_text(content: bytes, encoding: str | None, log: WarningLog) -> str:
         ) from None
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if "\x00" in text:
-        raise InputError("It is not a text table. Save it as CSV, Stata, Parquet or Excel.")
+        line = text.count("\n", 0, text.index("\x00")) + 1
+        raise InputError(
+            f"Line {line} holds a NUL character, so it is damaged or not a text table. "
+            "Save it again as CSV, Stata, Parquet or Excel."
+        )
     # An accent may be stored apart from its letter; names typed in a formula are composed.
     return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
 
@@ -44,9 +48,9 @@ def _evident_encoding(content: bytes) -> str | None:
             return encoding
     start = content[:4096]
     even, odd = start[::2].count(0), start[1::2].count(0)
-    if even + odd:
-        return "utf-8" if min(even, odd) > max(even, odd) / 4 else f"utf-16-{'bl'[odd > even]}e"
-    return "utf-8" if _decodes(content, "utf-8") else None
+    if abs(even - odd) > len(start) / 8:  # digits and delimiters have a zero byte in UTF-16
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8" if even + odd or _decodes(content, "utf-8") else None
 
 
 def _guess_code_page(content: bytes, log: WarningLog) -> str:

@@ -3,6 +3,7 @@
 import gzip
 import io
 import os
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -189,5 +190,7 @@ def _pick_sheet(sheets: dict[str, pd.DataFrame], sheet: str | int | None) -> pd.
     elif sheet not in sheets:
         raise InputError(f"It has no sheet {sheet!r}. {nearest(sheet, names)}")
     cells = sheets[sheet].fillna("")  # error values, such as #DIV/0!
-    cells = cells.map(lambda cell: cell.strip() if isinstance(cell, str) else cell)
+    cells = cells.map(
+        lambda cell: unicodedata.normalize("NFC", cell).strip() if isinstance(cell, str) else cell
+    )
     return cells.astype(object).set_axis(cells.index + 1)

@@ -2,6 +2,7 @@
 
 import ast
 import builtins
+import functools
 import re
 import warnings
 from collections.abc import Iterable, Mapping
@@ -88,6 +89,7 @@ def split_formula(formula: Any) -> tuple[str, str]:
     return left, right
 
 
+@functools.lru_cache(maxsize=256)
 def parse(side: str) -> Any:
     """Parse one side of a formula into formulaic's list of terms."""
     try:
@@ -178,12 +180,20 @@ def build_matrix(side: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> 
         MAX_DESIGN_CELLS,
         "Use fewer rows, or fewer levels in the categorical terms.",
     )
-    made = _materialize(terms, frame, context)
-    values, spec = made.to_numpy(dtype=float, copy=True), made.model_spec
-    names = tuple(str(name) for name in made.columns)
+    if all(_is_plain(term, frame) for term in terms):
+        # Columns taken as they are need no formulaic, whose overhead a fast fit would feel.
+        origin, spec = dict(enumerate(terms)), terms
+        names = tuple("Intercept" if str(t) == "1" else t.factors[0].expr for t in terms)
+        values = np.empty((len(frame), len(names)), order="F")
+        for j, term in origin.items():
+            values[:, j] = 1.0 if str(term) == "1" else frame[names[j]].to_numpy()
+    else:
+        made = _materialize(terms, frame, context)
+        values, spec = made.to_numpy(dtype=float, copy=True), made.model_spec
+        names = tuple(str(name) for name in made.columns)
+        origin = {j: term for term, indices in spec.term_indices.items() for j in indices}
     for j in np.flatnonzero(~np.isfinite(values).all(axis=0)):
         check_finite(values[:, j], f"The term {names[j]!r}")
-    origin = {j: term for term, indices in spec.term_indices.items() for j in indices}
     behind = {term: frozenset(variables([term]).used) & set(frame.columns) for term in terms}
     return Matrix(
         values,
@@ -241,6 +251,17 @@ def _refuse_numbers_as_text(values: pd.Series) -> None:
             f"Column {values.name!r} holds numbers stored as text{odd}. Convert it with "
             f"pandas.to_numeric, or write C({values.name}) if these are categories."
         )
+
+
+def _is_plain(term: Any, frame: pd.DataFrame) -> bool:
+    factor, *others = term.factors
+    if others or factor.eval_method.value != "lookup":
+        return not others and factor.expr == "1"
+    return (
+        factor.expr.isidentifier()
+        and factor.expr != "Intercept"
+        and frame[factor.expr].dtype.kind == "f"
+    )
 
 
 def _width(term: Any, frame: pd.DataFrame) -> int:

@@ -95,6 +95,7 @@ def test_a_code_page_is_detected_and_announced(read, words, encoding):
         ("a b\n1 2\n3 4\n", "delimiter=' '"),
         ("a,b\né,1\né,2\n".encode() + "é,3\n".encode("cp1252"), "Line 4 is not valid utf-8"),
         (bytes(range(256)), "not a text table|not valid"),
+        ("a,b\n1,x\x00\n2,y\n", "Line 2 holds a NUL"),
         (b"\x89HDF\r\n", "bayesdebias.load"),
     ],
 )
@@ -123,6 +124,7 @@ def test_flags_dates_and_words(read):
     frame = read("f,iso,d,w\nTRUE,2020-01-31,31.01.2020,None\nfalse,2020-02-01,01.02.2020,Some\n")
     assert list(frame["f"]) == [True, False]
     assert list(frame["iso"]) == list(frame["d"]) == list(pd.date_range("2020-01-31", periods=2))
+    assert read("d,n\n31jan2020,1\n")["d"][0] == frame["iso"][0]
     assert list(frame["w"]) == ["None", "Some"]
 
 
