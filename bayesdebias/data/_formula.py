@@ -173,20 +173,23 @@ def resolve_context(found: Variables, columns: Iterable[Any], n_rows: int) -> di
 def build_matrix(side: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> Matrix:
     """Evaluate the right side of a formula on complete rows."""
     terms = parse(side)
-    frame = formula_types(frame, variables(terms))
+    found = variables(terms)
+    frame = formula_types(frame, found)
+    floats = {name for name, dtype in frame.dtypes.items() if dtype.kind == "f"}
+    present = set(frame.columns)
+    behind = {term: frozenset(variables([term]).used) & present for term in terms}
     check_size(
         "the number of cells in the model matrix",
-        len(frame) * sum(_width(term, frame) for term in terms),
+        len(frame)
+        * sum(_width(term, frame, present - floats | found.categorical) for term in terms),
         MAX_DESIGN_CELLS,
         "Use fewer rows, or fewer levels in the categorical terms.",
     )
-    if all(_is_plain(term, frame) for term in terms):
+    if all(_is_plain(term, floats) for term in terms):
         # Columns taken as they are need no formulaic, whose overhead a fast fit would feel.
         origin, spec = dict(enumerate(terms)), terms
         names = tuple("Intercept" if str(t) == "1" else t.factors[0].expr for t in terms)
-        values = np.empty((len(frame), len(names)), order="F")
-        for j, term in origin.items():
-            values[:, j] = 1.0 if str(term) == "1" else frame[names[j]].to_numpy()
+        values = frame.reindex(columns=names, fill_value=1.0).to_numpy(dtype=float, copy=True)
     else:
         made = _materialize(terms, frame, context)
         values, spec = made.to_numpy(dtype=float, copy=True), made.model_spec
@@ -194,7 +197,6 @@ def build_matrix(side: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> 
         origin = {j: term for term, indices in spec.term_indices.items() for j in indices}
     for j in np.flatnonzero(~np.isfinite(values).all(axis=0)):
         check_finite(values[:, j], f"The term {names[j]!r}")
-    behind = {term: frozenset(variables([term]).used) & set(frame.columns) for term in terms}
     return Matrix(
         values,
         names,
@@ -224,22 +226,18 @@ def evaluate_outcome(side: str, frame: pd.DataFrame, context: Mapping[str, Any])
 
 def formula_types(frame: pd.DataFrame, found: Variables) -> pd.DataFrame:
     """Cast whole numbers and flags to floats, which cannot overflow, and vet text columns."""
-    cast = {}
-    for name in found.used:
-        if name not in frame.columns:
-            continue
-        values = frame[name]
-        if values.dtype.kind in "biu" and name not in found.verbatim:
-            values = values.astype(float)
-        elif name in found.bare and values.dtype.kind in "mM":
+    frame, cast = frame[[name for name in found.used if name in frame.columns]], {}
+    for name, dtype in frame.dtypes.items():
+        if dtype.kind in "biu" and name not in found.verbatim:
+            cast[name] = float
+        elif name in found.bare and dtype.kind in "mM":
             raise InputError(
                 f"Column {name!r} holds dates or durations, which have no natural unit. "
                 f"Convert it to a number, or write C({name}) for one dummy per value."
             )
-        elif name in found.bare and values.dtype == object:
-            _refuse_numbers_as_text(values)
-        cast[name] = values
-    return pd.DataFrame(cast, index=frame.index)
+        elif name in found.bare and dtype == np.dtype(object):
+            _refuse_numbers_as_text(frame[name])
+    return frame.astype(cast) if cast else frame
 
 
 def _refuse_numbers_as_text(values: pd.Series) -> None:
@@ -253,21 +251,17 @@ def _refuse_numbers_as_text(values: pd.Series) -> None:
         )
 
 
-def _is_plain(term: Any, frame: pd.DataFrame) -> bool:
+def _is_plain(term: Any, floats: set[str]) -> bool:
     factor, *others = term.factors
     if others or factor.eval_method.value != "lookup":
         return not others and factor.expr == "1"
-    return (
-        factor.expr.isidentifier()
-        and factor.expr != "Intercept"
-        and frame[factor.expr].dtype.kind == "f"
-    )
+    return factor.expr.isidentifier() and factor.expr != "Intercept" and factor.expr in floats
 
 
-def _width(term: Any, frame: pd.DataFrame) -> int:
+def _width(term: Any, frame: pd.DataFrame, candidates: set[str]) -> int:
     """Bound the columns that a term's categorical factors make."""
     found, width = variables([term]), 1
-    for name in (found.bare | found.categorical) & set(frame.columns):
+    for name in (found.bare | found.categorical) & candidates:
         if name in found.categorical or frame[name].dtype.kind not in "biuf":
             width *= frame[name].nunique()
     return width

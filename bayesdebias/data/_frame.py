@@ -35,20 +35,24 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     return frame
 
 
-def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
-    """Look up one column; ``role`` is the option that asked for it."""
+def check_column(frame: pd.DataFrame, name: Any, role: str) -> Any:
+    """Require that exactly one column has this name; ``role`` is the option that asked for it."""
     if name is None or not isinstance(name, Hashable) or isinstance(name, pd.Series):
         raise InputError(f"{role} must be the name of a column, not {type(name).__name__}.")
     if name not in frame.columns:
         raise InputError(
             f"The data have no column {name!r}, asked for by {role}. {nearest(name, frame.columns)}"
         )
-    values = frame[name]
-    if isinstance(values, pd.DataFrame):
+    if not isinstance(frame.columns.get_loc(name), numbers.Integral):
         raise InputError(
             f"The data have several columns named {name!r}. Rename or drop all but one."
         )
-    return values
+    return name
+
+
+def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+    """Look up one column; ``role`` is the option that asked for it."""
+    return frame[check_column(frame, name, role)]
 
 
 def is_missing(values: pd.Series) -> Bools:

@@ -9,11 +9,12 @@ import pandas as pd
 
 from bayesdebias._errors import DataWarning, InputError, WarningLog, some
 from bayesdebias.data import _formula
-from bayesdebias.data._frame import as_frame, as_numbers, column, is_missing, plain
+from bayesdebias.data._frame import as_frame, as_numbers, check_column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids
 from bayesdebias.numerics._types import Bools, Floats, Ints
 
 FEW_CLUSTERS = 30
+_PLAIN = {np.dtype(np.float64), np.dtype(np.int64), np.dtype(bool)}
 
 
 @dataclass(frozen=True)
@@ -126,19 +127,18 @@ def select_rows(
         Names in the formulas that the caller will add with ``Sample.assign``.
     """
     frame = as_frame(data)
-    used: dict[Any, pd.Series] = {}
+    used = []
     for role, names in (columns or {}).items():
         for name in [] if names is None else names if isinstance(names, list) else [names]:
-            values = column(frame, name, role)
-            used[name] = values
+            used.append(check_column(frame, name, role))
     context: dict[str, Any] = {}
     for side in formulas:
         found = _formula.variables(_formula.parse(side))
         context |= _formula.resolve_context(found, [*frame.columns, *generated], len(frame))
         for name in found.used:
             if name in frame.columns and name not in generated:
-                used[name] = column(frame, name, "the formula")
-    source = pd.DataFrame(used, index=frame.index)
+                used.append(check_column(frame, name, "the formula"))
+    source = frame[list(dict.fromkeys(used))].copy()
     rows = _complete_rows(source, log)
     return Sample(_plain_rows(source, rows), rows, source, context)
 
@@ -172,12 +172,12 @@ def check_cluster_count(count: int, name: Any, log: WarningLog) -> None:
 def _complete_rows(source: pd.DataFrame, log: WarningLog) -> Ints:
     if len(source) == 0:
         raise InputError("The data have no rows. Check the filter or file that produced them.")
-    missing, counts = np.zeros(len(source), dtype=bool), []
-    for name, values in source.items():
-        absent = is_missing(values)
-        missing |= absent
-        if absent.any():
-            counts.append(f"{name}: {absent.sum():,}")
+    absent = source.isna().to_numpy(dtype=bool, copy=True)
+    for j, dtype in enumerate(source.dtypes):
+        if not isinstance(dtype, np.dtype):
+            absent[:, j] = is_missing(source.iloc[:, j])
+    missing, totals = absent.any(axis=1), absent.sum(axis=0)
+    counts = [f"{source.columns[j]}: {totals[j]:,}" for j in np.flatnonzero(totals)]
     if missing.all():
         raise InputError(
             f"Every row has a missing value ({', '.join(counts)}). "
@@ -194,4 +194,7 @@ def _complete_rows(source: pd.DataFrame, log: WarningLog) -> Ints:
 
 def _plain_rows(frame: pd.DataFrame, which: Ints | Bools) -> pd.DataFrame:
     part = frame.iloc[which].reset_index(drop=True)
-    return pd.DataFrame({name: plain(values) for name, values in part.items()}, index=part.index)
+    for name, dtype in part.dtypes.items():
+        if dtype not in _PLAIN:
+            part[name] = plain(part[name])
+    return part
