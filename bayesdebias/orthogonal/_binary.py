@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from bayesdebias.orthogonal._contrasts import Contrast
+from bayesdebias.data._contrasts import Contrast
 from bayesdebias.numerics._parallel import stream
 from bayesdebias.numerics._types import Floats, Ints
 from bayesdebias.numerics._variance import group_sums
@@ -33,8 +33,8 @@ class BinaryPanel:
     terms: tuple[str, ...]
     link: Link
     sign: Floats  # 2y - 1
-    x: Floats  # centred within units, then divided by ``scales``
-    scales: Floats
+    x: Floats  # centred within units, then multiplied by ``axes``
+    axes: Floats  # makes the regressors uncorrelated, with unit variance
     units: Ints
     unit_means: Floats  # of the regressors, standardized
     prior: Prior
@@ -49,28 +49,30 @@ class BinaryPanel:
         """Score each half of a unit's periods, at the effect estimated from the others."""
         shuffled = np.lexsort((stream(seed, 0, number).random(len(self.units)), self.units))
         index, pieces = self.x @ self.prior.slopes, []
+        # A preliminary effect far in the tail makes the expansion diverge, while one that is too
+        # central costs little. So the prior is no wider than the model's own noise.
+        sd = min(self.prior.sd, self.link.scale)
         for units, positions in self._blocks():
             rows, periods = shuffled[positions], len(positions)
             scored = min(periods, max(-(-periods // 2), FEWEST_SCORED, order))
             halves = [rows, rows[::-1]] if scored < periods else [rows]
             rows, units = np.hstack(halves), np.tile(units, len(halves))
-            effects = self._modes(units, rows[scored:], index)
+            effects = self._modes(units, rows[scored:], index, sd)
             pieces.append(_Piece(rows[:scored], units, effects, periods / scored / len(halves)))
         return BinarySplit(self, pieces)
 
     def simulate(self, params: Floats, rng: np.random.Generator, splits: int) -> "BinaryPanel":
         """Draw every outcome again."""
-        index, effects = self.x @ (params * self.scales), np.empty(len(self.unit_means))
+        index, effects = self.x @ np.linalg.solve(self.axes, params), np.empty(len(self.unit_means))
         for units, rows in self._blocks():
-            effects[units] = self._modes(units, rows, index)
+            effects[units] = self._modes(units, rows, index, self.prior.sd)
         chance = self.link.cdf(index + effects[self.units])
         sign = np.where(rng.random(len(chance)) < chance, 1.0, -1.0)
         prior = fit_prior(self.link, sign, self.x, self.units, self.unit_means)
         return replace(self, sign=sign, prior=prior)
 
-    def _modes(self, units: Ints, rows: Ints, index: Floats) -> Floats:
-        mean, sd = self.prior.mean[units], self.prior.sd
-        return posterior_modes(self.link, self.sign[rows], index[rows], mean, sd)
+    def _modes(self, units: Ints, rows: Ints, index: Floats, sd: float) -> Floats:
+        return posterior_modes(self.link, self.sign[rows], index[rows], self.prior.mean[units], sd)
 
     def _blocks(self) -> list[tuple[Ints, Ints]]:
         """Group units of equal length, with their rows as (periods, units)."""
@@ -100,19 +102,20 @@ class BinarySplit:
 
     def moments(self, params: Floats, order: int) -> Floats:
         """Evaluate the orthogonalized scores, summed over each unit's halves."""
-        return self._scores(order, params * self.panel.scales) * self.panel.scales
+        inverse = np.linalg.inv(self.panel.axes)
+        return self._scores(order, inverse @ params) @ inverse
 
     def solve(self, order: int, pilot: Solution | None) -> Solution:
         """Solve from the random-effects slopes, which are nearer than any lower order's."""
-        scores, scales = functools.partial(self._scores, order), self.panel.scales
-        root = None if pilot is None else resume(scores, pilot.params * scales, pilot.slope)
+        scores, axes = functools.partial(self._scores, order), self.panel.axes
+        root = pilot and resume(scores, np.linalg.solve(axes, pilot.params), pilot.slope)
         root = root or climb([scores], self.panel.prior.slopes)
-        return replace(root, params=root.params / scales, influence=root.influence / scales)
+        return replace(root, params=axes @ root.params, influence=root.influence @ axes.T)
 
     def effect_sums(self, params: Floats, order: int, changes: list[Contrast]) -> Floats:
         """Orthogonalize changes in the probability, summed over each unit's periods."""
         panel, series = self.panel, self.panel.link.series
-        index, count = panel.x @ (params * panel.scales), len(panel.unit_means)
+        index, count = panel.x @ np.linalg.solve(panel.axes, params), len(panel.unit_means)
         shifts = [(change.low @ params, change.high @ params) for change in changes]
         sums = np.zeros((count, len(changes)))
         for piece in self.pieces:

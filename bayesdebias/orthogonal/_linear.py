@@ -13,7 +13,7 @@ from scipy import optimize
 
 from bayesdebias._errors import ConvergenceError, IdentificationError
 from bayesdebias.data._columns import column_scales
-from bayesdebias.orthogonal._contrasts import Contrast
+from bayesdebias.data._contrasts import Contrast
 from bayesdebias.numerics._types import Floats, Ints
 from bayesdebias.numerics._variance import demean, group_sums, invert
 from bayesdebias.orthogonal._clusters import Clusters

@@ -9,7 +9,8 @@ import pandas as pd
 
 from bayesdebias._errors import IdentificationError, InputError, WarningLog
 from bayesdebias.data import _outcomes
-from bayesdebias.data._columns import column_scales, independent_columns
+from bayesdebias.data._columns import independent_columns
+from bayesdebias.data._contrasts import Contrast, contrasts
 from bayesdebias.data._formula import Matrix, split_formula
 from bayesdebias.data._labels import Ids
 from bayesdebias.data._options import check_choice, check_integer, check_size, public
@@ -21,7 +22,6 @@ from bayesdebias.numerics._types import Floats, Ints
 from bayesdebias.numerics._variance import demean, group_sums
 from bayesdebias.orthogonal._binary import BinaryPanel
 from bayesdebias.orthogonal._clusters import Clusters
-from bayesdebias.orthogonal._contrasts import Contrast, contrasts
 from bayesdebias.orthogonal._crossfit import (
     MAX_ORDER,
     MAX_SPLITS,
@@ -38,6 +38,7 @@ from bayesdebias.results._result import Result
 
 MAX_BINARY_CELLS = 100_000_000
 MAX_BINARY_TERMS = 200
+_WIDE_EFFECTS = 1.5
 
 
 @dataclass(frozen=True)
@@ -197,8 +198,14 @@ def orthogonal_panel(
             design, rows, facts = _binary(panel, rows, outcome, family, order, log)
             diagnostics = {"prior_sd": design.prior.sd}
     fit = cross_fit(Plan(design, order, splits, seed, n_jobs, progress), log)
+    notes = order_notes(order)
     if family != "gaussian":
         facts["Splits"] = f"{len(fit.by_split)} of {splits} with a root"
+    if family == "probit" and design.prior.sd > _WIDE_EFFECTS:
+        notes.append(
+            f"The effects are widely spread (standard deviation near {design.prior.sd:.1f}), so a "
+            "bias of several percent can remain. Compare orders with order_path()."
+        )
     model = "autoregression" if lags else "regression" if family == "gaussian" else family
     about = About(
         f"Fixed-effects {model}, orthogonal to order {order}",
@@ -208,7 +215,7 @@ def orthogonal_panel(
         n_dropped=panel.sample.n_dropped,
         absorbed=[str(unit)],
         facts=facts,
-        notes=order_notes(order),
+        notes=notes,
         warnings=log.messages,
         untested=["sigma2"] if family == "gaussian" else [],
     )
@@ -293,13 +300,13 @@ def _binary(
             "No regressor varies within units, so there is nothing to estimate. Add one that does."
         )
     x = demean(matrix.values, units)
-    scales = column_scales(x)
-    x = x / scales
     check_panel_separation(x, y, units, matrix.names)
+    axes = np.linalg.inv(np.linalg.qr(x, mode="r")) * len(x) ** 0.5
+    x = x @ axes
     _warn_if_short(periods[changes], family, order, log)
 
-    means = group_sums(matrix.values, units) / periods[:, None] / scales
-    means -= means.mean(axis=0)
+    means = group_sums(matrix.values, units) / periods[:, None]
+    means = (means - means.mean(axis=0)) @ axes
     basis, sizes, _ = np.linalg.svd(means / len(means) ** 0.5, full_matrices=False)
     means, sign, link = basis[:, sizes > 1e-6] * len(means) ** 0.5, 2.0 * y - 1, LINKS[family]
     prior = fit_prior(link, sign, x, units, means)
@@ -307,7 +314,7 @@ def _binary(
         "Outcome": coding,
         "Units": f"{len(periods):,}, of which {changes.sum():,} change their outcome",
     }
-    design = BinaryPanel(matrix.names, link, sign, x, scales, units, means, prior, rows.clusters)
+    design = BinaryPanel(matrix.names, link, sign, x, axes, units, means, prior, rows.clusters)
     return design, replace(rows, matrix=matrix), facts
 
 

@@ -1,0 +1,173 @@
+import numpy as np
+import pandas as pd
+import pytest
+from linearmodels import PanelOLS
+from scipy import optimize, special, stats
+from statsmodels.discrete.conditional_models import ConditionalLogit
+
+import bayesdebias as bd
+
+from . import designs
+from .designs import PANEL
+
+
+def fit(formula, data, family, **options):
+    return bd.orthogonal_panel(formula, data, family=family, **PANEL | options)
+
+
+def test_static_gaussian_is_the_within_estimator(wagepan):
+    data = wagepan.sample(frac=0.8, random_state=0)
+    found = fit("lwage ~ union + expersq", data, "gaussian", unit="nr", time="year")
+    peer = PanelOLS.from_formula(
+        "lwage ~ union + expersq + EntityEffects", data.set_index(["nr", "year"])
+    ).fit(cov_type="clustered", cluster_entity=True, debiased=False, group_debias=True)
+    np.testing.assert_allclose(found.params[:2], peer.params, rtol=1e-10)
+    np.testing.assert_allclose(found.std_errors[:2], peer.std_errors, rtol=1e-3)
+    assert found.params["sigma2"] == pytest.approx(peer.resid_ss / (len(data) - 545))
+
+
+def test_neyman_scott():
+    data = designs.panel(periods=3)
+    path = fit("y ~ 1", data, "gaussian").order_path()["estimate"]
+    unbiased = data.groupby("id")["y"].var().mean()
+    np.testing.assert_allclose(path, np.array([2 / 3, 2 / 3, 1]) * unbiased)
+
+
+def test_autoregression_maximizes_the_adjusted_likelihood():
+    """The objective of Dhaene and Jochmans (2016), with the regressor profiled out."""
+    data, periods = designs.panel(units=400, periods=6, rho=0.5), 5
+    y, x = (data[name].to_numpy().reshape(400, -1) for name in ("y", "x"))
+    now, lag, x = (
+        (part - part.mean(axis=1, keepdims=True)).ravel()
+        for part in (y[:, 1:], y[:, :-1], x[:, 1:])
+    )
+
+    def loss(rho):
+        errors = now - rho * lag
+        squares, t = errors @ errors - (errors @ x) ** 2 / (x @ x), np.arange(1, periods)
+        return np.log(squares) / 2 - np.sum((periods - t) / t * rho**t) / periods / (periods - 1)
+
+    best = optimize.minimize_scalar(loss, bounds=(0, 0.8), options={"xatol": 1e-10}).x
+    found = fit("y ~ x", data, "gaussian", lags=1)
+    assert list(found.params.index) == ["y_lag1", "x", "sigma2"]
+    assert found.params["y_lag1"] == pytest.approx(best, abs=1e-7)
+    assert (abs(found.params - [0.5, 1, 1]) < 3 * found.std_errors).all()
+    assert found.order_path()["upper"][0] < 0.5
+    np.testing.assert_allclose(found.bootstrap(150).std_errors, found.std_errors, rtol=0.25)
+    assert found.average_effects().params["x"] == pytest.approx(found.params["x"])
+
+
+def test_a_lag_never_crosses_a_gap():
+    data = designs.panel(units=2000, periods=9, rho=0.5).query("t != 4")
+    found = fit("y ~ x", data, "gaussian", lags=1)
+    apart = data.assign(person=data["id"], id=2 * data["id"] + (data["t"] > 4))
+    expected = fit("y ~ x", apart, "gaussian", lags=1, cluster="person")
+    assert found.nobs == 2000 * 6
+    np.testing.assert_allclose(found.params, expected.params)
+    np.testing.assert_allclose(found.cov, expected.cov)
+    assert (abs(found.params - [0.5, 1, 1]) < 3 * found.std_errors).all()
+
+
+def test_an_adjusted_score_without_a_root_is_refused():
+    outcomes = []
+    for seed in range(8):
+        data = designs.panel(units=300, periods=4, seed=seed)
+        walk = (data["y"] - data["x"] - data["effect"]).groupby(data["id"]).cumsum()
+        try:
+            outcomes.append(fit("y ~ 1", data.assign(y=walk), "gaussian", lags=1).params.iloc[0])
+        except bd.ConvergenceError as error:
+            outcomes.append(str(error))
+    assert any("never falls through zero" in str(outcome) for outcome in outcomes)
+    assert all(0.7 < outcome < 1.2 for outcome in outcomes if not isinstance(outcome, str))
+
+
+@pytest.mark.parametrize("order", [0, 1, 2, 3])
+@pytest.mark.parametrize("family", ["probit", "logit"])
+def test_product_form_matches_the_general_engine(family, order):
+    data = designs.panel(family, units=60, periods=8)
+    found = fit("y ~ x", data, family, order=order, splits=1)
+    piece, model = found._live.plan.split(0).pieces[0], designs.binary_model(family)
+    halves = data.iloc[piece.rows.T.ravel()].assign(half=np.repeat(np.arange(120), 4))
+    means = data.groupby("id")["x"].mean().to_numpy()
+    halves = halves.assign(x=halves["x"] - means[halves["id"]])
+    halves = halves.assign(a=np.repeat(piece.effects, 4))
+
+    def slope(theta, eta, x):
+        index = eta["a"] + theta["beta"] * x["x"]
+        if family == "logit":
+            return theta["beta"] * special.expit(index) * special.expit(-index)
+        return theta["beta"] * np.exp(-(index**2) / 2) / (2 * np.pi) ** 0.5
+
+    general = bd.orthogonal_gmm(
+        model, halves, unit="half", cluster="id", preliminary="a", order=order, target=slope
+    )
+    effects = found.average_effects()
+    np.testing.assert_allclose(general.params, [*found.params, *effects.params], rtol=1e-6)
+    np.testing.assert_allclose(
+        general.std_errors, [*found.std_errors, *effects.std_errors], rtol=1e-3
+    )
+
+
+def test_logit_at_full_order_is_the_conditional_logit():
+    data = designs.panel("logit", units=150, periods=4).iloc[2:]
+    with pytest.warns(UserWarning, match="Dropped"):
+        peer = ConditionalLogit(data["y"], data[["x"]], groups=data["id"]).fit(method="newton")
+    assert fit("y ~ x", data, "logit", order=4).params["x"] == pytest.approx(
+        peer.params["x"], rel=1e-5
+    )
+
+
+@pytest.mark.parametrize("family", ["probit", "logit"])
+def test_order_2_removes_the_bias_of_slopes_and_average_effects(family):
+    data = designs.panel(family, units=3000, periods=8, seed=2)
+    rng = np.random.default_rng(5)
+    data["d"] = rng.integers(2, size=len(data))
+    index = data["effect"] + data["x"] - 0.2 * data["x"] ** 2
+    law = stats.norm if family == "probit" else stats.logistic
+    data["y"] = rng.random(len(data)) < law.cdf(index + 0.5 * data["d"])
+    data = data[rng.random(len(data)) < 0.95]
+    index = index[data.index]
+    found = fit("y ~ x + I(x**2) + d", data, family, splits=2)
+    assert (abs(found.params - [1, -0.2, 0.5]) < 3 * found.std_errors).all()
+    slope = (law.pdf(index + 0.5 * data["d"]) * (1 - 0.4 * data["x"])).mean()
+    effects, truth = (
+        found.average_effects(),
+        [slope, (law.cdf(index + 0.5) - law.cdf(index)).mean()],
+    )
+    assert (abs(effects.params - truth) < 3 * effects.std_errors).all()
+    plug_in = fit("y ~ x + I(x**2) + d", data, family, order=0, splits=1)
+    assert plug_in.params["x"] < found.params["x"] - 0.05
+
+
+def test_average_effects_of_categories_and_steps():
+    data = designs.panel(units=100).assign(
+        g=lambda d: pd.Categorical.from_codes(d["t"] % 3, ["z", "b", "c"])
+    )
+    found = fit("y ~ x + I(x > 0) + g + g:x", data, "gaussian")
+    b, effects = found.params, found.average_effects().params
+    assert effects["g[T.b]"] == pytest.approx(b["g[T.b]"] + b["g[T.b]:x"] * data["x"].mean())
+    assert effects["x"] == pytest.approx(b["x"] + (b["g[T.b]:x"] + b["g[T.c]:x"]) / 3)
+    assert effects["I(x > 0)"] == pytest.approx(b["I(x > 0)"])
+
+
+def test_binary_bootstrap():
+    found = fit("y ~ x", designs.panel("probit", units=150, periods=8), "probit", splits=1)
+    np.testing.assert_allclose(found.bootstrap(30).std_errors, found.std_errors, rtol=0.4)
+
+
+def test_models_that_do_not_fit_are_refused():
+    data = designs.panel("probit")
+    with pytest.raises(bd.InputError, match="afd"):
+        fit("y ~ x", data, "probit", lags=1)
+    lagged = data.assign(before=data.groupby("id")["y"].shift()).dropna()
+    for family in ("probit", "gaussian"):
+        with pytest.raises(bd.InputError, match="'before' is the lagged outcome"):
+            fit("y ~ x + before", lagged, family)
+    with pytest.raises(bd.IdentificationError, match="never changes"):
+        fit("y ~ x", data.assign(y=data["id"] % 2), "logit")
+    with pytest.raises(bd.IdentificationError, match="single usable period"):
+        fit("y ~ x", data.query("t < 2"), "gaussian", lags=1)
+    with pytest.raises(bd.IdentificationError, match="exactly"):
+        fit("y ~ x", data.assign(y=data["x"] + data["effect"]), "gaussian")
+    with pytest.warns(bd.InferenceWarning, match="fewer than 4 periods"):
+        fit("y ~ x", data.query("t < 3"), "probit", order=4, splits=1)
