@@ -1,7 +1,6 @@
 """Outcome families: PyMC distributions written as functions of an index."""
 
 import functools
-import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,13 @@ from typing import Any
 import numpy as np
 
 from bayesdebias._errors import BayesDebiasError, InputError
-from bayesdebias.bayes._graphs import building, is_distribution, log_probability, numpy_function
+from bayesdebias.bayes._graphs import (
+    building,
+    double_constants,
+    is_distribution,
+    log_probability,
+    numpy_function,
+)
 from bayesdebias.bayes._runtime import import_pymc, import_pytensor
 from bayesdebias.numerics._progress import status
 from bayesdebias.numerics._types import Floats, Ints
@@ -37,28 +42,32 @@ class Distribution:
         The last axis holds the probability, then its derivatives in the index and in each
         parameter. Everything is NaN where the parameters are not valid.
         """
+        directions = np.eye(1 + len(parameters))
         try:
-            logp, *slopes = self.function(index, parameters, self.support)
+            passes = [self.function(index, parameters, self.support, way) for way in directions]
         except (ValueError, AssertionError):  # PyMC's checks of the parameters
             return np.full((len(index), len(self.support), 2 + len(parameters)), np.nan)
         with np.errstate(all="ignore"):
-            p = np.exp(logp)
-            return np.stack([p, *(p * slope for slope in slopes)], axis=-1).transpose(1, 0, 2)
+            p = np.exp(passes[0][0])
+            return np.stack([p, *(p * slope for _, slope in passes)], axis=-1).transpose(1, 0, 2)
 
 
 @functools.cache
 def threshold_model(link: str, categories: int, progress: bool = False) -> Distribution:
     """Compile P(y > j) = F(index - cut_j), with the first cut at 0 and the rest as parameters."""
 
-    def family(index: Any, cuts: Any = ()) -> Any:
+    def family(index: Any, cuts: Any = None) -> Any:
         pt = import_pytensor().tensor
-        tails = [_tails(link, index - cut) for cut in [0.0, *cuts]]
+        if cuts is None:
+            return import_pymc().Categorical.dist(p=pt.stack(_tails(link, index), axis=-1))
+        below, above = _tails(link, index[..., None] - pt.concatenate([np.zeros(1), cuts]))
         # Each difference is taken in the tail where it keeps its relative precision.
-        middle = [
-            pt.switch(above < 0.5, above - next_above, next_below - below)
-            for (below, above), (next_below, next_above) in itertools.pairwise(tails)
-        ]
-        p = pt.stack([tails[0][0], *middle, tails[-1][1]], axis=-1)
+        middle = pt.switch(
+            above[..., :-1] < 0.5,
+            above[..., :-1] - above[..., 1:],
+            below[..., 1:] - below[..., :-1],
+        )
+        p = pt.concatenate([below[..., :1], middle, above[..., -1:]], axis=-1)
         return import_pymc().Categorical.dist(p=p)
 
     cuts = {"cuts": np.linspace(0, 2, categories - 1)[1:]} if categories > 2 else {}
@@ -108,11 +117,12 @@ def _graph(
     index, flat, values = pt.dvector("index"), pt.dvector("parameters"), pt.lvector("values")
     named, at = {}, 0
     for name, value in parameters.items():
-        pieces = [flat[at + i] for i in range(np.size(value))]
-        named[name] = pt.stack(pieces) if np.ndim(value) else pieces[0]
-        at += len(pieces)
+        size = np.size(value)
+        named[name] = pt.specify_shape(flat[at : at + size], size) if np.ndim(value) else flat[at]
+        at += size
     argument = pt.dscalar("index") if scalar else index
-    distribution = family(argument, **named)
+    with double_constants():
+        distribution = family(argument, **named)
     if not is_distribution(distribution):
         raise InputError(
             f"The family must return a discrete PyMC distribution, as does {_EXAMPLE}."
@@ -125,38 +135,33 @@ def _graph(
     logp = log_probability(distribution, values if scalar else values[:, None], "The family")
     if scalar:
         logp = pytensor.graph.replace.vectorize_graph(logp, {argument: index}).T
-    return [index, flat, values, pt.as_tensor(np.eye(at))], logp
+    return [index, flat, values], logp
 
 
 def _compile(inputs: list[Any], logp: Any) -> Callable[..., list[Floats]]:
-    """Compile the log-probabilities with their slopes, unless an equal graph has been."""
+    """Compile the log-probabilities and their slope in one direction, unless already done."""
     pytensor = import_pytensor()
-    *variables, directions = inputs
     for known, graph, function in _compiled:
-        if known[-1].data.shape == directions.data.shape and (
-            pytensor.graph.basic.equal_computations([logp], [graph], variables, known[:-1])
-        ):
+        if pytensor.graph.basic.equal_computations([logp], [graph], inputs, known):
             return function
-    index, flat, _ = variables
+    replace = pytensor.graph.replace
     # Rewritten before differentiation, log(1 - sigmoid(z)) and its like keep their tails.
-    stable = import_pymc().pytensorf.rewrite_pregrad(pytensor.clone_replace(logp))
-    # Reverse mode applied twice gives the derivative of every entry in one direction.
+    stable = import_pymc().pytensorf.rewrite_pregrad(replace.clone_replace(logp))
+    # Reverse mode applied twice gives the derivative of every entry at once.
     grad = functools.partial(pytensor.grad, disconnected_inputs="ignore")
-    dual = stable.type()
-    by_index, by_parameters = grad(None, [index, flat], known_grads={stable: dual})
-    totals = [by_index.sum(), *(by_parameters[i] for i in range(len(directions.data)))]
-    slopes = pytensor.graph.replace.graph_replace(
-        [grad(total, dual) for total in totals], {dual: stable.ones_like()}, strict=False
-    )
-    function = numpy_function(variables, [stable, *slopes])
+    dual, direction = stable.type(), pytensor.tensor.dvector("direction")
+    by_index, by_parameters = grad(None, inputs[:2], known_grads={stable: dual})
+    total = by_index.sum() * direction[0] + (by_parameters * direction[1:]).sum()
+    slope = replace.graph_replace(grad(total, dual), {dual: stable.ones_like()}, strict=False)
+    function = numpy_function([*inputs, direction], [stable, slope])
     _compiled[:] = [(inputs, logp, function), *_compiled[: _KEPT - 1]]
     return function
 
 
 def _support(function: Callable[..., list[Floats]], parameters: Floats) -> Ints:
     """Find the outcomes, and check that each index has a distribution of its own over them."""
-    logp = function(_PROBE, parameters, _CANDIDATES)[0]
-    alone = function(_PROBE[:1], parameters, _CANDIDATES)[0]
+    still = np.zeros(1 + len(parameters))
+    logp, alone = (function(at, parameters, _CANDIDATES, still)[0] for at in (_PROBE, _PROBE[:1]))
     support = _CANDIDATES[np.isfinite(logp).any(axis=1)]
     if len(support) > MAX_OUTCOMES:
         raise InputError(

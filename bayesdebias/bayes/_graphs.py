@@ -14,14 +14,15 @@ from bayesdebias.numerics._types import Floats
 
 @contextmanager
 def building() -> Iterator[None]:
-    """Build graphs quietly, in double precision, and outside any model that the user has open.
-
-    By default a constant such as sqrt(2) in PyMC's normal distribution has only seven digits.
-    """
+    """Build graphs quietly, without a C compiler, and outside any model that the user has open."""
     pm, config = import_pymc(), import_pytensor().config
-    flags = config.change_flags(floatX="float64", cast_policy="numpy+floatX", cxx="")
-    with quiet(), flags, pm.Model(model=None):
+    with quiet(), config.change_flags(floatX="float64", cxx=""), pm.Model(model=None):
         yield
+
+
+def double_constants() -> Any:
+    """Keep constants in double precision: by default, PyMC's sqrt(2) has only seven digits."""
+    return import_pytensor().config.change_flags(cast_policy="numpy+floatX")
 
 
 def is_distribution(candidate: Any) -> bool:
@@ -32,7 +33,8 @@ def is_distribution(candidate: Any) -> bool:
 def log_probability(distribution: Any, value: Any, what: str) -> Any:
     """Build PyMC's log-probability, refusing one that would change from call to call."""
     pm = import_pymc()
-    logp = pm.logp(distribution, value, warn_rvs=False)
+    with double_constants():
+        logp = pm.logp(distribution, value, warn_rvs=False)
     if pm.pytensorf.rvs_in_graph(logp):
         raise InputError(
             f"{what} has parameters that are themselves random. Give it numbers, or write the "
@@ -51,8 +53,9 @@ def numpy_function(inputs: Sequence[Any], outputs: Sequence[Any]) -> Callable[..
         return [functools.reduce(node.op, node.inputs)] if len(node.inputs) > 2 else None
 
     stable = pytensor.graph.rewrite_graph(
-        pytensor.clone_replace(list(outputs)),
+        pytensor.graph.replace.clone_replace(list(outputs)),
         include=("canonicalize", "stabilize"),
+        exclude=("local_merge_alloc",),  # it rejects valid shapes in the gradient of a stack
         custom_rewrite=rewriting.in2out(rewriting.node_rewriter([pt.add, pt.mul])(in_pairs)),
     )
     mode = pytensor.compile.mode.Mode(linker="py", optimizer="merge")

@@ -108,6 +108,13 @@ def checked_blocks(layout: Layout) -> tuple[Ints, Floats]:
     return which, layout.totals[which] / layout.totals[which].sum()
 
 
+def _fewest_nodes(blocks: Blocks, scheme: Scheme) -> int:
+    """Start with nodes to spare, unless the panel is large enough for their cost to be felt."""
+    if scheme.exact or len(blocks) <= 5000:
+        return NODE_COUNTS[0]
+    return 16 if blocks.trials.sum(axis=1).max() <= 4 else 24
+
+
 def _estimate_from(
     problem: Problem,
     scheme: Scheme,
@@ -119,7 +126,8 @@ def _estimate_from(
     family = design.outcome.family
     rule_of = place_nodes(law, layout.blocks, layout.totals, family.valid_table(theta), theta)
     tolerance = _GRID_TOLERANCE if law.discrete else _NODE_TOLERANCE
-    counts = [n for n in NODE_COUNTS if near is None or n >= len(near.rule.nodes)] or [512]
+    fewest = _fewest_nodes(layout.blocks, scheme) if near is None else len(near.rule.nodes)
+    counts = [count for count in (16, 24, *NODE_COUNTS) if count >= min(fewest, NODE_COUNTS[-1])]
     rule = rule_of(counts[0]) if near is None else near.rule
     slope = None if near is None else near.root.jacobian
     which, weights = checked_blocks(layout)

@@ -24,7 +24,7 @@ LINKS = {
     "binomial": "logit",
 }
 _ERROR = 2e-12  # of interpolation, in a probability or its slope
-_JUMP = 1e-2  # a larger change from one point to the next is a discontinuity
+_JUMP = 1e-4  # a larger change that the slopes do not explain is a discontinuity
 _MOST_CELLS = 2_000_000
 _FLAT = 1e-20
 
@@ -184,5 +184,7 @@ def _refined(distribution: Distribution, parameters: Floats, reach: float) -> Fl
         error = 0.005 * np.abs(np.diff(cells[:, :, :2], 6, axis=0)).max()
         stalled = previous / 1.5 < error < 1e-7
         if error < _ERROR or stalled or 2 * cells.size > _MOST_CELLS:
-            return np.ascontiguousarray(cells) if np.abs(np.diff(p, axis=0)).max() < _JUMP else None
+            explained = (cells[1:, :, 1] + cells[:-1, :, 1]) * reach / (points - 1)
+            smooth = np.abs(np.diff(p, axis=0) - explained).max() < _JUMP
+            return np.ascontiguousarray(cells) if smooth else None
         points, previous = 2 * points - 1, error

@@ -81,7 +81,7 @@ def afd(
         The number of corrections $q$. ``"auto"`` picks one from 10 to 1,000 by estimated mean
         squared error. ``math.inf`` is exact functional differencing, which logit families allow.
     prior : PyMC distribution, Grid or callable, optional
-        The prior of the effects; by default a normal three times as wide as the family's own
+        The prior of the effects; by default a normal 2.25 times as wide as the family's own
         noise. A function receives a DataFrame of each unit's means of the terms, with the initial
         outcome for a lag, and returns a distribution with one entry per unit.
     center : bool
@@ -174,6 +174,7 @@ def _pose(
     design: Design, prior: Any, block: int | None, n_jobs: int | None, log: WarningLog
 ) -> tuple[Problem, Callable[[], None]]:
     """Lay out the blocks and check identification; a costlier check is left for a failure."""
+    identification.check_dynamic_length(design, log)
     family = design.outcome.family
     table = family.valid_table(family.start)
     law = read_prior(prior, table, design.unit_means)

@@ -17,6 +17,21 @@ from bayesdebias.numerics._types import Bools, Floats, Ints
 _PROBE_OUTCOMES = 5000
 
 
+def check_dynamic_length(design: Design, log: WarningLog) -> None:
+    """Refuse histories too short to tell state dependence from a unit's effect."""
+    lags, longest = design.rows.lags, np.bincount(design.rows.run).max()
+    if lags and longest < 3:
+        raise IdentificationError(
+            f"With lags={lags}, some units must be seen in {lags + 3} consecutive periods to tell "
+            "a lag's influence from a unit's effect. Use fewer lags or a longer panel."
+        )
+    if longest < lags + 2:
+        log.warn(
+            f"No unit has {lags + 2} consecutive periods after its initial conditions, so the "
+            "lags' coefficients may rest on the prior. Look at prior_sensitivity()."
+        )
+
+
 def informative_rows(design: Design, layout: Layout, table: Table) -> tuple[Ints, Ints]:
     """List the rows of the blocks whose outcome is not always at one extreme, and their blocks."""
     rows, members, block = design.rows, layout.member_row, layout.member_block

@@ -118,7 +118,7 @@ def _blank(
     )
     if (counts != np.round(counts)).any() or counts.min() < 1:
         raise InputError(
-            f"The trials in {trials!r} must be whole numbers of at least 1. Drop the rows with none."
+            f"The trials in {trials!r} must be whole numbers of at least 1. Drop the other rows."
         )
     check_size("the number of trials in a row", counts.max(), MAX_TRIALS, "Use finer periods.")
     if callable(family):

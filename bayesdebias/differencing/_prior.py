@@ -14,7 +14,9 @@ from bayesdebias.differencing._family import Table
 from bayesdebias.numerics._types import Floats
 
 MAX_GRID_POINTS = 100_000
-_DEFAULT_WIDTH = 3
+# In units of the family's own noise. At four periods of a probit, narrower priors leave more bias
+# when the effects are spread out, and wider ones when they are bunched.
+_DEFAULT_WIDTH = 2.25
 _FINE = 4000
 _TAIL = 1e-16  # the mass left out on each side
 _CELLS = 2_000_000
@@ -122,7 +124,7 @@ def normal_law(mean: float, sd: float) -> Law:
 
 
 def read_prior(given: Any, table: Table, means: Callable[[], Any]) -> Law:
-    """Read the prior; the default is wide, as too narrow a prior costs far more than too wide."""
+    """Read the prior, or centre a wide normal where the family's outcome changes."""
     if given is not None:
         return read_law(given, "prior", means)
     centre, scale = table.spread()
