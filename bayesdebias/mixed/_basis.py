@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial.chebyshev import chebvander
 from scipy import linalg, stats
+from scipy.spatial.distance import cdist
 
 from bayesdebias.data._options import check_size
 from bayesdebias.mixed._adjust import as_floats, check_cells, is_category
@@ -16,19 +17,20 @@ from bayesdebias.numerics._types import Floats, Ints
 MAX_VARIABLES = 5000
 MAX_LEVELS = 1000
 SKETCH = 6  # columns per variable in the first, rough look at all of them
-MARGIN = 5  # of which these enter the surfaces
+_MARGIN = 5  # of which these enter the surfaces
 _COMMON_LEVEL = 0.03  # a category this frequent also gets a variable, and so can interact
 _COMPONENTS = 300
+_LANDMARKS = 120
 _OWN_MEANS = 24  # a variable with no more values than this may have a free mean for each
 
 
 class Term(NamedTuple):
     """A set of columns that enters or leaves the regression together.
 
-    ``line`` and ``product`` are linear in one variable or in a product of two; ``curve`` and
-    ``ranked`` are smooth in a variable or in its rank; ``surface`` is smooth in two; ``box`` is
-    one where each variable's rank times its side exceeds its cut; ``levels`` has a column per
-    category; ``plane`` is linear in all variables.
+    ``line`` and ``product`` are linear in one variable or in a product of several; ``curve`` and
+    ``ranked`` are smooth in a variable or in its rank; ``surface`` is smooth in two and ``kernel``
+    in several; ``box`` is one where each variable's rank times its side exceeds its cut;
+    ``levels`` has a column per category; ``plane`` is linear in all variables.
     """
 
     kind: str
@@ -73,11 +75,15 @@ class Features:
         distinct = np.empty(count, dtype=int)
         for j in range(count):
             raw = numbers[j] if j < len(numbers) else np.equal(*common[j - len(numbers)])
-            z = (raw - raw.mean()) / raw.std()
-            # Skewed to the right, a variable and its negative break ties in the same way.
-            sign = -1.0 if np.mean(z * z * z) < -1e-9 else 1.0
-            values[j], ranks[j] = sign * z, (stats.rankdata(sign * raw) - 0.5) / len(raw)
+            values[j], ranks[j] = (raw - raw.mean()) / raw.std(), stats.rankdata(raw)
             distinct[j] = len(np.unique(raw))
+        # Turned by their skewness, a variable and its negative break ties in the same way.
+        own = np.einsum("jn,jn,jn->j", values, values, values) / len(frame)
+        joint = values @ np.einsum("jn,jn->n", values, values) / len(frame)
+        for j in np.flatnonzero(np.where(np.abs(own) > 1e-9, own, joint) < -1e-9):
+            values[j], ranks[j] = -values[j], len(frame) + 1 - ranks[j]
+        ranks -= 0.5
+        ranks /= len(frame)
         categories = np.array(codes, dtype=np.int32).reshape(len(codes), len(frame))
         return cls(values, ranks, distinct, categories, levels, _principal_axes(values))
 
@@ -97,6 +103,9 @@ class Basis:
         # Lines run on beyond the training range, but one wild value must not run away with them.
         self.values = values.clip(self.low - self.span, self.low + 2 * self.span)
         self._made: dict[Term, Floats] = {}
+        self._kernels: dict[tuple[int, ...], tuple[Floats, Floats]] = (
+            trained._kernels if trained else {}
+        )
 
     def columns(self, term: Term) -> Floats:
         """Evaluate a term. Rougher columns are smaller, so one ridge penalty smooths them."""
@@ -131,8 +140,11 @@ class Basis:
                     )
                 return _smooth(self.ranks[which[0]], self.waves)
             case "surface":
-                first, second = self._sketch(which, MARGIN) / np.arange(1, MARGIN + 1)[:, None]
+                first, second = self._sketch(which, _MARGIN) / np.arange(1, _MARGIN + 1)[:, None]
                 return (first[:, None] * second).reshape(-1, self.count)
+            case "kernel":
+                landmarks, root = self._landmarks(term.variables)
+                return root @ _gaussian(landmarks, self.values[which])
             case "box":
                 signed = np.array(term.sides)[:, None] * self.ranks[which]
                 return (signed > np.array(term.cuts)[:, None]).all(axis=0, keepdims=True) * 1.0
@@ -140,6 +152,23 @@ class Basis:
                 levels = np.arange(self.features.levels[which[0]])
                 return (self.categories[which] == levels[:, None]) * 1.0
         return self.features.components @ self.values
+
+    def _landmarks(self, variables: tuple[int, ...]) -> tuple[Floats, Floats]:
+        """Pick the rows that carry a Gaussian kernel, and the matrix that turns it into a ridge."""
+        if variables not in self._kernels:
+            points = self.values[list(variables)]
+            # Each is the row farthest from those before it, so that they cover the data.
+            chosen, distance = [], np.square(points).sum(axis=0)
+            tilt = 1 + 1e-6 * np.sqrt(np.arange(2, len(points) + 2)) @ self.ranks[list(variables)]
+            reach = tilt / (1 + distance / len(points))  # with fewer in the far tails
+            for _ in range(min(_LANDMARKS, 25 * len(points) - 10, self.count // 3)):
+                chosen.append(np.argmax(distance * reach))
+                new = np.square(points - points[:, chosen[-1], None]).sum(axis=0)
+                distance = np.minimum(distance, new) if len(chosen) > 1 else new
+            landmarks = points[:, chosen]
+            gram = _gaussian(landmarks, landmarks) + 1e-6 * np.eye(len(chosen))
+            self._kernels[variables] = landmarks, np.linalg.inv(np.linalg.cholesky(gram))
+        return self._kernels[variables]
 
     def _sketch(self, which: slice | list[int], count: int) -> Floats:
         waves = _waves(self.ranks[which], count - 1).swapaxes(0, 1)
@@ -158,6 +187,10 @@ def _smooth(position: Floats, count: int) -> Floats:
     """
     centred, waves = 2 * position - 1, _waves(position, count)
     return np.vstack([centred, centred**2, waves / np.arange(1, count + 1)[:, None] ** 2])
+
+
+def _gaussian(landmarks: Floats, points: Floats) -> Floats:
+    return np.exp(-cdist(landmarks.T, points.T, "sqeuclidean") / (2 * len(points)))
 
 
 def _principal_axes(values: Floats) -> Floats:

@@ -146,8 +146,8 @@ def _predict(
         np.empty((*effect.shape[:2], level.groups.count))
         for effect, level in zip(parts[0].effects, structure.levels, strict=True)
     ]
-    for part, test in zip(parts, tests, strict=True):
-        influence[test], residuals[test] = part.influence, part.residuals
+    for fit, part, test in zip(fits, parts, tests, strict=True):
+        influence[test], residuals[test] = fit.influence(part), part.residuals
         for whole, effect, level in zip(effects, part.effects, structure.levels, strict=True):
             whole[..., test[level.groups.starts]] = effect
     return influence, residuals, effects

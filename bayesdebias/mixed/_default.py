@@ -63,7 +63,8 @@ def default_predictions(
     pooled = Metric(basis, runs, units, 0.0)
     # Starting from least squares, adding a multiple of X to Y changes nothing but β.
     slope = _regress(scaled)
-    first = [fit_sparse(pooled, target) for target in (*x, y - slope @ scaled[:-1])]
+    first = [fit_sparse(pooled, target) for target in x]
+    first.append(fit_sparse(pooled, y - slope @ scaled[:-1], rounds=2))
     left = np.array([*x, y - slope @ scaled[:-1]]) - [fit.predict(basis) for fit in first]
     weighted = Metric(basis, runs, units, _variance_ratio(left, runs))
     slope += _regress(weighted.standardize(left))

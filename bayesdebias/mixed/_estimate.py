@@ -22,7 +22,6 @@ class Prediction:
 
     effects: list[Floats]  # (q, k, G): the mean, then a root of the conditional covariance
     residuals: Floats  # y - Xβ - Zb
-    influence: Floats  # (n, p): a group's rows sum to its share of the error in β
 
 
 @dataclass(frozen=True)
@@ -51,18 +50,22 @@ class Estimate:
         return self.sigma2 * self.optimum.factor @ self.optimum.factor.T
 
     def predict(self, beta: Floats) -> Prediction:
-        """Predict the random effects, and find the residuals and scores, at any ``beta``."""
+        """Predict the random effects, and find the residuals, at any ``beta``."""
         effects = self.likelihood.effects(self.optimum.factor, self.profile, beta)
         residuals = np.append(-beta, 1.0) @ self.data
         for level, effect in zip(self.structure.levels, effects, strict=True):
             effect[:, 1:] *= self.sigma2**0.5
             residuals -= np.einsum("qn,qn->n", level.design, level.groups.spread(effect[:, 0]))
+        return Prediction(effects, residuals)
+
+    def influence(self, prediction: Prediction) -> Floats:
+        """Give (n, p) values whose sum over an outermost group is its share of the error in β."""
         # V⁻¹(y - Xβ) is the conditional residual, once any serial correlation is taken out.
-        x, weighted = self.data[:-1], residuals
+        x, weighted = self.data[:-1], prediction.residuals
         if self.structure.lags is not None:
             x = decorrelate(x, self.structure.lags, self.rho)[0]
             weighted = decorrelate(weighted, self.structure.lags, self.rho)[0]
-        return Prediction(effects, residuals, (self.bread @ x * weighted).T)
+        return (self.bread @ x * weighted).T
 
 
 def estimate(structure: Structure, data: Floats, reml: bool) -> Estimate:

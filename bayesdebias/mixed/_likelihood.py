@@ -8,15 +8,18 @@ from the innermost out, with no subtraction that a large variance could spoil.
 Arrays are (batch, row, column, group): many values of Λ and all groups are done at once.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from bayesdebias.mixed._structure import Level, Runs
+from bayesdebias.mixed._structure import Level, Runs, triangular_factor
 from bayesdebias.numerics._types import Floats, Ints
 
 _BATCH_CELLS = 150_000  # beyond this a batch falls out of the cache, and is slower than a loop
+_CHUNK_ROWS = 8000
 _NOISE = 1e-26  # a sum of squares of Z, per row, that is only rounding
 
 
@@ -44,22 +47,43 @@ class Likelihood:
         self.dof = self.nobs - reml * (self.width - 1)
         ends = np.cumsum([len(level.design) for level in levels])
         self.spans = [slice(e - len(v.design), e) for e, v in zip(ends, levels, strict=True)]
-        rows = np.concatenate([*(level.design for level in levels), data])[None]
-        self.heads = []
-        for level in levels:
-            noise = _NOISE * level.groups.sizes
-            head, rows = _split_off(rows, len(level.design), level.groups, noise)
-            self.heads.append(head)
-        within = np.linalg.qr(rows[0].T, mode="r")
-        between = [np.concatenate(head[0, :, -self.width :], axis=-1).T for head in self.heads]
+        self.heads, within = _compress(levels, data)
+        between = [part for head in self.heads for part in head[0, :, -self.width :]]
         # Working units make [X, y] orthonormal, so that scale and collinearity cost no digits.
-        self.triangle = np.linalg.qr(np.concatenate([within, *between]), mode="r")
+        self.triangle = triangular_factor(np.concatenate([within.T, *between], axis=1))
         self.to_working = np.linalg.inv(self.triangle)
         self.within = within @ self.to_working
         for head in self.heads:
             head[:, :, -self.width :] = self.to_working.T @ head[:, :, -self.width :]
         self.parents, self.merges = _links(levels)
-        self.batch = max(1, _BATCH_CELLS // sum(head.size for head in self.heads))
+        self.counts = [np.ones(level.groups.count) for level in levels]
+
+    def condensed(self) -> "Likelihood":
+        """Give the same deviance with fewer groups, where many share a design, as in a panel.
+
+        Groups with the same R enter only through their number and the cross-products of Q'[X, y].
+        """
+        head = self.heads[0][0]
+        q, enough = len(head), max(4 * len(head) * self.width, 50)
+        if len(self.heads) > 1 or head.shape[2] < 4 * enough:
+            return self
+        designs = head[:, :q].reshape(q * q, -1)
+        keys = np.round(np.sqrt(np.arange(2, q * q + 2)) @ designs, 8)
+        values, sizes = np.unique(keys, return_counts=True)
+        alone, heads, counts = np.ones(len(keys), dtype=bool), [], []
+        for value in values[np.argsort(-sizes)[: min(np.sum(sizes >= enough), 50)]]:
+            members = np.flatnonzero(keys == value)
+            part = head.take(members, axis=2)
+            if np.abs(part[:, :q] - part[:, :q, :1]).max() < 1e-12 * np.abs(part[:, :q, 0]).max():
+                upper = triangular_factor(part[:, q:].reshape(-1, len(members)))
+                heads.append(np.repeat(part[:, :, :1], len(upper), axis=2))
+                heads[-1][:, q:] = upper.T.reshape(q, self.width, -1)
+                counts.append(np.full(len(upper), len(members) / len(upper)))
+                alone[members] = False
+        smaller = copy.copy(self)
+        smaller.heads = [np.concatenate([head.compress(alone, axis=2), *heads], axis=2)[None]]
+        smaller.counts = [np.concatenate([np.ones(alone.sum()), *counts])]
+        return smaller
 
     def within_share(self) -> float:
         """Find the share of y's least-squares residual that no choice of effects can absorb."""
@@ -72,20 +96,22 @@ class Likelihood:
         """Evaluate at each Λ of (B, Q, Q)."""
         return np.concatenate([self.profile(part).deviance for part in self._batches(factors)])
 
-    def with_gradient(self, factors: Floats) -> tuple[Floats, Floats]:
-        """Evaluate the deviance, (B,), and its derivative in Λ, (B, Q, Q)."""
-        values, slopes = [], []
+    def with_gradient(self, factors: Floats) -> tuple[Floats, ...]:
+        """Give the deviance (B,), its derivative in Λ, and each level's sum of Z'V⁻¹Z (B, Q, Q)."""
+        parts = []
         for part in self._batches(factors):
             profile = self.profile(part)
-            values.append(profile.deviance)
-            slopes.append(2 * self._covariance_gradient(part, profile) @ part)
-        return np.concatenate(values), np.concatenate(slopes)
+            information, scores = self._covariance_gradient(part, profile)
+            parts.append((profile.deviance, 2 * (information - scores) @ part, information))
+        return tuple(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
 
     def profile(self, factors: Floats) -> Profile:
         """Whiten [X, y] level by level, and solve for β by least squares."""
         count, steps = len(factors), []
         logdet, pieces = np.zeros(count), list[Floats]()
-        for head, span, merge in zip(self.heads, self.spans, self.merges, strict=True):
+        for head, span, merge, counts in zip(
+            self.heads, self.spans, self.merges, self.counts, strict=True
+        ):
             q = head.shape[1]
             if merge is not None:
                 own = np.broadcast_to(_flat(head), (count, head.shape[2], q * head.shape[3]))
@@ -94,9 +120,9 @@ class Likelihood:
                 pieces = [rest]
             scaled = factors[:, None, span, span].mT @ head[:, :, :q]
             white, pivots = _whiten(scaled, head)
-            logdet += np.log(pivots).sum(axis=(1, 2))
+            logdet += np.log(pivots.prod(axis=1)) @ counts
             steps.append((scaled, white[:, :, :q], white[:, :, q:]))
-            pieces.append(_flat(white[:, :, q:]))
+            pieces += list(white[:, :, q:].swapaxes(0, 1))
         pieces.append(self.within.T[None])
         cross = sum(piece @ piece.mT for piece in pieces)
         lower = np.linalg.cholesky(cross[:, :-1, :-1])
@@ -125,18 +151,20 @@ class Likelihood:
         # The descent carries minus the effects, since they are subtracted from the data.
         return [-posterior[0] for _, posterior in found]
 
-    def _covariance_gradient(self, factors: Floats, profile: Profile) -> Floats:
-        """Differentiate in ΛΛ': the sum over groups of Z'V⁻¹Z less the squared scores."""
+    def _covariance_gradient(self, factors: Floats, profile: Profile) -> tuple[Floats, Floats]:
+        """Sum Z'V⁻¹Z and the squared scores; the first less the second is the gradient in ΛΛ'."""
         weights = (profile.contrast * np.sqrt(self.dof / profile.squares)[:, None])[:, :, None]
         if self.reml:
             padded = np.pad(profile.root, ((0, 0), (0, 1), (0, 0)))
             weights = np.concatenate([weights, padded], axis=2)
-        gradient = np.zeros_like(factors)
+        information, squared = np.zeros((2, *factors.shape))
         found = self._descend(factors, profile, weights, innermost=False)
-        for span, (_, white, _), (scores, _) in zip(self.spans, profile.steps, found, strict=True):
+        for depth, span in enumerate(self.spans):
+            white, scores = profile.steps[depth][1], found[depth][0]
             scores = scores.reshape(*scores.shape[:2], -1)
-            gradient[:, span, span] = (white @ white.mT).sum(axis=1) - scores @ scores.mT
-        return gradient
+            information[:, span, span] = (white * self.counts[depth] @ white.mT).sum(axis=1)
+            squared[:, span, span] = scores @ scores.mT
+        return information, squared
 
     def _descend(
         self, factors: Floats, profile: Profile, weights: Floats, innermost: bool
@@ -169,7 +197,25 @@ class Likelihood:
         return found[::-1]
 
     def _batches(self, factors: Floats) -> list[Floats]:
-        return [factors[at : at + self.batch] for at in range(0, len(factors), self.batch)]
+        size = max(1, _BATCH_CELLS // sum(head.size for head in self.heads))
+        return [factors[at : at + size] for at in range(0, len(factors), size)]
+
+
+def _compress(levels: Sequence[Level], data: Floats) -> tuple[list[Floats], Floats]:
+    """Give each level's `_split_off` rows, and a triangular factor of what no level spans."""
+    top, count = levels[-1].groups, data.shape[1]
+    # Whole groups are taken a few thousand rows at a time, which stay in the cache.
+    firsts = np.searchsorted(top.starts, np.arange(0, count, _CHUNK_ROWS), side="right") - 1
+    heads, factors = [list[Floats]() for _ in levels], []
+    for a, b in pairwise([*np.unique(top.starts[firsts]), count]):
+        rows = np.concatenate([*(level.design[:, a:b] for level in levels), data[:, a:b]])[None]
+        for level, found in zip(levels, heads, strict=True):
+            groups = Runs(level.groups.sizes[slice(*np.searchsorted(level.groups.starts, [a, b]))])
+            head, rows = _split_off(rows, len(level.design), groups, _NOISE * groups.sizes)
+            found.append(head)
+        factors.append(triangular_factor(rows[0]).T)
+    within = triangular_factor(np.concatenate(factors, axis=1))
+    return [np.concatenate(found, axis=-1) for found in heads], within
 
 
 def _split_off(rows: Floats, q: int, groups: Runs, noise: Floats | float) -> tuple[Floats, Floats]:
@@ -222,7 +268,7 @@ def _links(levels: Sequence[Level]) -> tuple[list[Ints], list[tuple[Ints, Runs] 
     parents: list[Ints] = []
     merges: list[tuple[Ints, Runs] | None] = [None]
     carried = np.empty(0, dtype=int)
-    for inner, outer in zip(levels[:-1], levels[1:], strict=False):
+    for inner, outer in pairwise(levels):
         parents.append(outer.groups.codes[inner.groups.starts])
         own = np.tile(np.arange(outer.groups.count), len(outer.design))
         codes = np.concatenate([own, parents[-1][carried], np.tile(parents[-1], len(inner.design))])

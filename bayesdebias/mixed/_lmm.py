@@ -80,7 +80,7 @@ def lmm(
         prediction = fit.predict(fit.beta)
     cov = fit.cov
     if clusters is not None:
-        cov = meat(prediction.influence, model.structure.top.spread(clusters))
+        cov = meat(fit.influence(prediction), model.structure.top.spread(clusters))
     if fit.optimum.flat:
         log.warn(_report.FLAT)
     singular = _report.singular_factors(model, fit.optimum.singular)

@@ -17,7 +17,7 @@ from bayesdebias.data._options import check_choice, check_size
 from bayesdebias.data._outcomes import continuous
 from bayesdebias.data._panel import encode_panel
 from bayesdebias.data._sample import Sample, select_rows
-from bayesdebias.mixed._structure import Level, Runs, Structure
+from bayesdebias.mixed._structure import Level, Runs, Structure, triangular_factor
 from bayesdebias.mixed._terms import MixedFormula, RandomTerm
 from bayesdebias.numerics._types import Floats, Ints
 
@@ -119,6 +119,12 @@ def stack_data(model: Model, x: Matrix, centre: bool = False) -> Floats:
             f"The outcome {model.outcome!r} never varies, so there is nothing to explain. "
             "Check the column and any filter on the rows."
         )
+    inner = model.structure.levels[0].groups
+    if inner.count < len(model.y) and (model.y == inner.spread(model.y[inner.starts])).all():
+        raise IdentificationError(
+            f"The outcome {model.outcome!r} is constant within each {model.factors[0].name!r}, but "
+            "must vary within groups for a mixed model. Analyse one row per group."
+        )
     if len(model.y) <= len(x.names) + centre:
         raise IdentificationError(
             f"{len(model.y)} rows cannot determine {len(x.names)} coefficients and the variances. "
@@ -126,7 +132,7 @@ def stack_data(model: Model, x: Matrix, centre: bool = False) -> Floats:
         )
     data = np.empty((len(x.names) + 1, len(model.y)))
     data[:-1], data[-1] = x.values.T, model.y
-    triangle = np.linalg.qr((data - data.mean(axis=1, keepdims=True) if centre else data).T, "r")
+    triangle = triangular_factor(data - data.mean(axis=1, keepdims=True) if centre else data)
     spread = model.y.std()
     rounding = max(1e-9 * spread, 1e-14 * np.abs(model.y).max())
     if abs(triangle[-1, -1]) < rounding * len(model.y) ** 0.5:
@@ -175,7 +181,13 @@ def _nesting(terms: Sequence[RandomTerm], sample: Sample) -> list[tuple[list[Ran
 
 
 def _hierarchical_order(codes: Sequence[Ints]) -> Ints:
-    return np.lexsort(tuple(codes))
+    """Sort stably by nested codes, the last of which is outermost."""
+    if len(codes) > 1:
+        return np.lexsort(tuple(codes))
+    count = len(codes[0])
+    if (codes[0][1:] >= codes[0][:-1]).all():
+        return np.arange(count)
+    return np.sort(codes[0] * count + np.arange(count)) % count  # far faster than a stable sort
 
 
 def _in_time(
@@ -228,14 +240,12 @@ def _level(
         names += made
         blocks += [values] if term.correlated else np.hsplit(values, len(made))
     _refuse_repeats(blocks, names, name)
-    triangles = [np.linalg.qr(block, mode="r") / sample.nobs**0.5 for block in blocks]
-    to_raw = linalg.block_diag(
-        *(np.linalg.inv(t * np.sign(t.diagonal())[:, None]) for t in triangles)
-    )
+    triangles = [triangular_factor(block.T) / sample.nobs**0.5 for block in blocks]
+    to_raw = linalg.block_diag(*map(np.linalg.inv, triangles))
     design = to_raw.T @ np.concatenate([block.T for block in blocks])
-    first = sample.frame[columns].iloc[groups.starts]
-    first = first.apply(lambda c: c.astype(c.cat.categories.dtype) if c.dtype == "category" else c)
-    labels = pd.MultiIndex.from_frame(first) if len(columns) > 1 else pd.Index(first[columns[0]])
+    first = [pd.Index(sample.frame[c].array[groups.starts], name=c) for c in columns]
+    first = [i.astype(i.categories.dtype) if i.dtype == "category" else i for i in first]
+    labels = pd.MultiIndex.from_arrays(first) if len(columns) > 1 else first[0]
     level = Level(groups, design, tuple(block.shape[1] for block in blocks))
     return level, Factor(name, labels, tuple(names), to_raw)
 

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from bayesdebias.mixed._basis import MARGIN, SKETCH, Basis, Term
+from bayesdebias.mixed._basis import SKETCH, Basis, Term
 from bayesdebias.mixed._structure import Runs
 from bayesdebias.numerics._types import Floats, Ints
 
@@ -14,7 +15,8 @@ SHORTLIST = 30  # variables searched for boxes and trees
 _CURVES = 10  # variables, pairs and boxes proposed in one round
 _PAIRS = 3
 _BOXES = 2
-_PAIRED = 16
+_PAIRED = 12  # variables searched for interactions
+_DEGREE = 4
 
 
 class Metric:
@@ -28,6 +30,7 @@ class Metric:
         self._weights = self._kept**2 / (self._kept**2 @ groups.sizes)
         self._by_unit, self._units = np.argsort(units, kind="stable"), Runs.of(units)
         self._made: dict[Term, Floats] = {}
+        self._margins: tuple[tuple[int, ...], Floats] | None = None
 
     def mean(self, values: Floats) -> Floats:
         """Find the generalised least-squares mean of (..., n)."""
@@ -69,6 +72,15 @@ class Metric:
         bonus[[j for term in terms if term.kind != "levels" for j in term.variables]] = 1e3
         return np.argsort(-np.round(scores + bonus, 6), kind="stable")
 
+    def margins(self, which: tuple[int, ...]) -> Floats:
+        """Give the first few orthonormal functions of each of these variables, stacked."""
+        if self._margins is None or self._margins[0] != which:
+            raw = self.basis.sketch[list(which), :_DEGREE]
+            raw -= raw.mean(axis=2, keepdims=True)
+            gram = raw @ raw.mT / raw.shape[2] + 1e-2 * np.eye(_DEGREE)
+            self._margins = which, np.concatenate(np.linalg.inv(np.linalg.cholesky(gram)) @ raw)
+        return self._margins[1]
+
     @cached_property
     def _sketch(self) -> tuple[Floats, Floats]:
         raw = self.basis.sketch
@@ -83,8 +95,8 @@ def price(term: Term, variables: int) -> float:
     if term.kind == "box":
         return 1 + len(term.variables) * (choice + 2.5)
     if term.kind in ("product", "surface"):
-        return 1 + 2 * choice
-    return 1.0 if term.kind in ("plane", "levels") else 1 + choice
+        return 1 + len(term.variables) * choice
+    return 1.0 if term.kind in ("plane", "levels", "kernel") else 1 + choice
 
 
 def propose(
@@ -98,71 +110,109 @@ def propose(
         if scores[j] > bar:
             kinds = ("line", "curve", "ranked") if features.distinct[j] > 2 else ("line",)
             terms += [Term(kind, (j,)) for kind in kinds]
-    if first or Term("plane") not in active:
-        terms += [Term("plane")] * (count > 2)
+    terms += [Term("plane")] * (count > 2)
     terms += [Term("levels", (c,)) for c in range(len(features.levels))]
     ranked = metric.shortlist(scores, active)
-    terms += _pairs(metric, residual, np.sort(ranked[:_PAIRED]))
-    return terms + _boxes(metric, residual, active, np.sort(ranked[:SHORTLIST]))
+    pairs = _pairs(metric, residual, np.sort(ranked[:_PAIRED]))
+    terms += [Term(kind, pair) for pair in pairs for kind in ("product", "surface")]
+    terms += _triple(metric, residual, np.sort(ranked[:_PAIRED])) + _kernel(active)
+    terms += _jumps(metric, residual, active)
+    return terms + _boxes(metric, residual, active, np.sort(ranked[:SHORTLIST]), pairs[:1])
 
 
-def _pairs(metric: Metric, residual: Floats, which: Ints) -> list[Term]:
-    """Propose the pairs of variables whose low-order products correlate with the residual."""
+def _pairs(metric: Metric, residual: Floats, which: Ints) -> list[tuple[int, int]]:
+    """Find the pairs of variables whose low-order products correlate with the residual."""
     if len(which) < 2:
         return []
-    margins = metric.basis.sketch[which, :MARGIN]
-    margins = margins - margins.mean(axis=2, keepdims=True)
-    gram = margins @ margins.mT / len(residual) + 1e-2 * np.eye(MARGIN)
-    flat = (np.linalg.inv(np.linalg.cholesky(gram))[:, :4] @ margins).reshape(-1, len(residual))
-    weighted = metric.whiten(residual)
-    moments = ((flat * weighted) @ flat.T).reshape(len(which), 4, len(which), 4)
+    weighted, flat = metric.whiten(residual), metric.margins(tuple(which.tolist()))
+    moments = ((flat * weighted) @ flat.T).reshape(len(which), _DEGREE, len(which), _DEGREE)
     squares = moments**2 / (weighted @ weighted + 1e-300)
     scores = np.maximum(
-        _normal_scale(squares[:, 0, :, 0], 1), _normal_scale(squares.sum(axis=(1, 3)), 16)
+        _normal_scale(squares[:, 0, :, 0], 1), _normal_scale(squares.sum(axis=(1, 3)), _DEGREE**2)
     )
-    rows, columns = np.triu_indices(len(which), 1)
+    rows, columns = np.nonzero(which[:, None] < which)
     scores = np.round(scores[rows, columns], 6)
     return [
-        Term(kind, (int(which[rows[k]]), int(which[columns[k]])))
+        (int(which[rows[k]]), int(which[columns[k]]))
         for k in np.argsort(-scores, kind="stable")[:_PAIRS]
-        if scores[k] > math.sqrt(2 + 2 * math.log(len(scores)))
-        for kind in ("product", "surface")
+        if scores[k] > math.sqrt(3 + 2 * math.log(len(scores)))
     ]
 
 
+def _triple(metric: Metric, residual: Floats, which: Ints) -> list[Term]:
+    """Propose the best product of three variables, of which their pairs may show no sign."""
+    if len(which) < 3:
+        return []
+    weighted, lines = metric.whiten(residual), metric.margins(tuple(which.tolist()))[::_DEGREE]
+    rows, columns = np.nonzero(which[:, None] < which)
+    moments = lines[rows] * lines[columns] @ (lines * weighted).T
+    squares = moments**2 / (weighted @ weighted + 1e-300) * (which[columns, None] < which)
+    pair, third = np.unravel_index(np.round(squares, 6).argmax(), squares.shape)
+    if squares[pair, third] < 6 + 6 * math.log(len(which)):
+        return []
+    return [Term("product", tuple(which[[rows[pair], columns[pair], third]].tolist()))]
+
+
+def _kernel(active: Mapping[Term, Floats]) -> list[Term]:
+    """Propose a kernel in the largest set of variables that interactions tie together."""
+    sets: list[set[int]] = []
+    for term in active:
+        if term.kind != "levels" and len(set(term.variables)) > 1:
+            joined = set(term.variables).union(*(s for s in sets if s & set(term.variables)))
+            sets = [s for s in sets if not s & joined] + [joined]
+    largest = max(sets, key=len, default=set())
+    return [Term("kernel", tuple(sorted(largest)))] if 2 <= len(largest) <= 6 else []
+
+
+def _jumps(metric: Metric, residual: Floats, active: Mapping[Term, Floats]) -> list[Term]:
+    """Propose steps that a curve has smoothed over: the residuals' running sum peaks there."""
+    basis, weighted, terms = metric.basis, metric.whiten(residual), []
+    for j in sorted({t.variables[0] for t in active if t.kind in ("line", "curve", "ranked")}):
+        ranks = basis.ranks[j, basis.order[j]]
+        peaks = np.cumsum(weighted[basis.order[j]])[:-1] ** 2 * (np.diff(ranks) > 0)
+        peaks /= weighted @ weighted + 1e-300
+        at = np.round(peaks, 9).argmax()
+        if peaks[at] > 0.1:  # what noise leaves after a curve of about eight waves
+            terms.append(Term("box", (j,), (1.0,), (float(ranks[at] + ranks[at + 1]) / 2,)))
+    return terms
+
+
 def _boxes(
-    metric: Metric, residual: Floats, active: Mapping[Term, Floats], which: Ints
+    metric: Metric,
+    residual: Floats,
+    active: Mapping[Term, Floats],
+    which: Ints,
+    pairs: list[tuple[int, int]],
 ) -> list[Term]:
-    """Propose new boxes with their parts, and better cuts for the boxes in use."""
+    """Propose new boxes, and for those in use, better cuts and their parts."""
     from bayesdebias.mixed._trees import grow_box
 
     basis, target = metric.basis, metric.whiten(residual)
-    cost = (2 * math.log(len(basis.values)) + 4) * np.mean(target**2)
+    cost = (2 * math.log(len(basis.values)) + 5) * np.mean(target**2)
 
-    def grow(target: Floats, start: Floats, among: Ints) -> Floats:
-        return grow_box(basis.ranks, basis.order, among, target, start, cost)
+    def grow(target: Floats, start: Any, among: Any) -> Floats:
+        start = np.array(start, dtype=float).reshape(-1, 3)
+        return grow_box(basis.ranks, basis.order, np.unique(among), target, start, cost)
 
     found = []
     for term, weight in active.items():
         if term.kind == "box":
             partial = target + metric.whiten(weight @ metric.columns(term))
-            start = np.column_stack([term.variables, term.sides, term.cuts])
-            found.append(grow(partial, start, np.unique(term.variables)))
+            box = np.column_stack([term.variables, term.sides, term.cuts])
+            found.append(grow(partial, box, term.variables))
+            for c in range(len(box) if len(box) > 1 else 0):
+                found += [box[c : c + 1], np.delete(box, c, 0)]
+    for i, j in pairs:  # opposite quadrants may cancel in each variable alone
+        found += [grow(target, [[i, s, s / 2], [j, s, s / 2]], [i, j]) for s in (1, -1)]
     for _ in range(_BOXES):
-        box = grow(target, np.empty((0, 3)), which)
+        box = grow(target, [], which)
         if not len(box):
             break
-        found += [box, grow(target, box[:1] * [1, -1, -1], which)]
+        found += [box, box[:1], grow(target, box[:1] * [1, -1, -1], which)]
         inside = basis.columns(_as_term(box))[0]
         inside = inside - inside.mean()
         target = target - inside * (inside @ target) / (inside @ inside)
-    parts = [
-        part
-        for box in found
-        for c in range(len(box))
-        for part in (box[c : c + 1], np.delete(box, c, 0))
-    ]
-    return [_as_term(box) for box in found + parts if len(box)]
+    return [_as_term(box) for box in found]
 
 
 def _as_term(box: Floats) -> Term:

@@ -50,10 +50,14 @@ def effect_tables(model: Model, moments: Sequence[Floats]) -> dict[str, Any]:
 
 def row_table(model: Model, data: Any, **columns: Floats) -> pd.DataFrame:
     """Put values per sorted row back in the user's order, under the user's index."""
-    order = np.argsort(model.sample.rows, kind="stable")
-    rows = model.sample.rows[order]
-    index = data.index[rows] if isinstance(data, pd.DataFrame) else pd.Index(rows)
-    return pd.DataFrame({name: values[order] for name, values in columns.items()}, index=index)
+    sample = model.sample
+    position = np.full(len(sample.source), -1)
+    position[sample.rows] = np.arange(sample.nobs)
+    index = data.index if isinstance(data, pd.DataFrame) else sample.source.index
+    if sample.n_dropped:
+        index, position = index[position >= 0], position[position >= 0]
+    table = {name: values[position] for name, values in columns.items()}
+    return pd.DataFrame(table, index=index.copy(), copy=False)
 
 
 def facts(model: Model, time: Any, rho: float) -> dict[str, str]:

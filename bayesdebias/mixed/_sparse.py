@@ -15,9 +15,8 @@ from bayesdebias.mixed._basis import Basis, Term
 from bayesdebias.mixed._proposals import Metric, price, propose
 from bayesdebias.numerics._types import Floats, Ints
 
-_ROUNDS = 10
 _PENALTIES = np.exp(np.arange(3.0, -19.0, -0.5))  # relative to a term's own sum of squares
-_WIDE = 60  # a wider term has nearly orthogonal columns, and is spared an eigendecomposition
+_WIDE = 128  # a wider term has nearly orthogonal columns, and is spared an eigendecomposition
 _NOISE_FLOOR = 1e-10  # of the target's variance: keeps an exact fit from chasing rounding
 
 
@@ -40,22 +39,29 @@ class SparseFit:
         return out
 
 
-def fit_sparse(metric: Metric, target: Floats, suggested: Sequence[Term] = ()) -> SparseFit:
+def fit_sparse(
+    metric: Metric, target: Floats, suggested: Sequence[Term] = (), rounds: int = 12
+) -> SparseFit:
     """Choose terms for ``target``; those ``suggested`` were found already, and cost less."""
     y = residual = metric.standardize(target[None])[0]
     active: dict[Term, float] = {}
     weights: dict[Term, Floats] = {}
-    refused: set[Term] = set()
-    for number in range(_ROUNDS if y @ y > 1e-24 * (target @ target) else 0):
+    tried: set[Term] = set()
+    for number in range(rounds if y @ y > 1e-24 * (target @ target) else 0):
         fresh = propose(metric, residual, weights, first=number == 0)
-        offered = [t for t in dict.fromkeys([*suggested, *fresh]) if t not in active]
-        if refused.issuperset(offered):
+        offered = [
+            t
+            for t in dict.fromkeys([*(suggested if number == 0 else ()), *fresh])
+            if t not in active
+        ]
+        offered = [t for t in offered if t.kind != "kernel" or t not in tried]
+        if tried.issuperset(offered):
             break
         pool = _Pool(metric, [*active, *offered], y, residual, suggested)
         before, active = set(active), pool.judge(active)
         weights = pool.solve(active)
         residual = y - sum(weights[term] @ metric.columns(term) for term in active)
-        refused = set(pool.index) - set(active)
+        tried.update(offered)
         if set(active) == before:
             break
     penalties = [np.full(len(weights[term]), penalty) for term, penalty in active.items()]

@@ -102,6 +102,11 @@ def _lacking(model: Model, folds: Ints, x: Floats, names: Sequence[str]) -> str:
     """Say what some fold lacks for a mixed model of its own, or nothing."""
     if np.bincount(folds).min() < 2:
         return "has a single group"
+    inner = model.structure.levels[0]
+    spare = inner.groups.sizes > len(inner.design)
+    holders = folds[model.structure.top.codes[inner.groups.starts[spare]]]
+    if spare.any() and len(np.unique(holders)) <= folds.max():
+        return "has no group with more rows than random effects"
     by_row, variances = model.structure.top.spread(folds), x.var(axis=1)
     for k in range(folds.max() + 1):
         part = x[:, by_row == k]

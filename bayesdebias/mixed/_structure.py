@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bayesdebias.numerics._types import Bools, Floats, Ints
 
@@ -35,8 +36,15 @@ class Runs:
         """Each row's group."""
         return self.spread(np.arange(self.count))
 
+    @cached_property
+    def _equal(self) -> bool:
+        return bool((self.sizes == self.sizes[0]).all())
+
     def sums(self, values: Floats) -> Floats:
         """Sum (..., n) within groups, to (..., G)."""
+        if self._equal:  # several times faster
+            size = self.sizes[0]
+            return values.reshape(*values.shape[:-1], self.count, size) @ np.ones(size)
         return np.add.reduceat(values, self.starts, axis=-1)
 
     def spread(self, values: Floats) -> Floats:
@@ -76,6 +84,20 @@ class Structure:
             for level in self.levels
         )
         return Structure(levels, None if self.lags is None else self.lags[keep])
+
+
+def triangular_factor(columns: Floats) -> Floats:
+    """Find the upper triangular R with R'R the cross-products of ``columns`` (m, n).
+
+    Cholesky is much the faster, and as exact unless the columns are close to collinear.
+    """
+    gram = columns @ columns.T
+    empty = gram.diagonal() == 0
+    upper, failed = lapack.dpotrf(gram + np.diag(empty))
+    if not failed and (upper.diagonal() ** 2 > 1e-3 * gram.diagonal()).all():
+        return upper * ~empty
+    upper = np.linalg.qr(columns.T, mode="r")
+    return upper * np.where(upper.diagonal() < 0, -1.0, 1.0)[:, None]
 
 
 def decorrelate(values: Floats, lags: Floats, rho: float) -> tuple[Floats, float]:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 from bayesdebias._errors import InputError
@@ -86,4 +87,4 @@ def _random_terms(text: str) -> list[RandomTerm]:
 
 def _split(text: str, operator: str) -> list[str]:
     cuts = [-1, *(at for at, c in enumerate(mask_nested(text)) if c == operator), len(text)]
-    return [text[a + 1 : b].strip() for a, b in zip(cuts, cuts[1:], strict=False)]
+    return [text[a + 1 : b].strip() for a, b in pairwise(cuts)]

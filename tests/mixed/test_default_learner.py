@@ -1,0 +1,130 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.ensemble import RandomForestRegressor
+
+import bayesdebias as bd
+from bayesdebias.mixed import _default
+from models import mixed_designs, mixed_simulation
+
+FORMULA = "y ~ x + (1 | id)"
+
+# The number of variables, the function, and a bound on the squared error of the fitted g.
+SHAPES = {
+    "nothing": (10, lambda w: 0 * w[0], 0.02),
+    "curves": (4, lambda w: 2 * np.sin(2 * w[0]) + w[1] ** 2 + w[2], 0.08),
+    "steps": (5, lambda w: 2.0 * (w[0] > 0) * (w[1] < 0.5) + 1.5 * (w[2] > 1), 0.06),
+    "step on a curve": (2, lambda w: 2 * np.tanh(w[0]) + 2.0 * (w[0] > 0.5), 0.06),
+    "products": (5, lambda w: w[0] * w[1] + w[2] * w[3] * w[4], 0.05),
+    "bump": (3, lambda w: 6 * np.exp(-(w**2).sum(axis=0) / 3), 0.15),
+    "heavy tails": (2, lambda w: 2 * np.log(np.abs(w[0]) + 0.1) + np.exp(w[1]), 0.15),
+    "few of many": (300, lambda w: w[:5].sum(axis=0) + 2 * np.sin(2 * w[7]), 0.1),
+    "many weak": (60, lambda w: w.sum(axis=0) / 4, 0.15),
+}
+
+
+def confounded(w, f, rng, **more):
+    group = np.arange(len(f)) // 8
+    x = f + rng.normal(size=len(f))
+    y = 0.5 * x + f + rng.normal(size=group[-1] + 1)[group] + rng.normal(size=len(f))
+    adjust = {f"w{j}": values for j, values in enumerate(w)} | more
+    return pd.DataFrame({"y": y, "x": x, "id": group} | adjust), list(adjust)
+
+
+def check(data, adjust, f, bound):
+    fit = bd.plmm(FORMULA, data, adjust=adjust, repeats=2)
+    assert np.var(fit.g - f) < bound
+    assert abs(fit.params["x"] - 0.5) < 3.5 * fit.std_errors["x"]
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_recovers_g(shape):
+    (count, function, bound), rng = SHAPES[shape], np.random.default_rng(0)
+    w = rng.normal(size=(count, 1600))
+    check(*confounded(w, function(w), rng), function(w), bound)
+
+
+def test_recovers_categories_and_their_interactions():
+    rng = np.random.default_rng(0)
+    w, many, few = rng.normal(size=(1, 1600)), rng.integers(0, 40, 1600), rng.integers(0, 3, 1600)
+    f = 1.5 * rng.normal(size=40)[many] + w[0] * np.array([-1, 0, 2])[few]
+    data, _ = confounded(w, f, rng, many=many, few=np.array(list("abc"))[few])
+    check(data, ["w0", "C(many)", "few"], f, 0.1)
+
+
+def test_recovers_a_function_of_group_level_variables():
+    rng = np.random.default_rng(0)
+    w = np.repeat(rng.normal(size=(2, 200)), 8, axis=1)
+    f = 2 * np.sin(2 * w[0]) + 2.0 * (w[1] > 0)
+    check(*confounded(w, f, rng), f, 0.25)
+
+
+def test_training_on_a_subsample_and_predicting_in_chunks(monkeypatch):
+    monkeypatch.setattr(_default, "MAX_TRAINING_ROWS", 800)
+    monkeypatch.setattr(_default, "_PREDICTED_AT_ONCE", 700)
+    rng = np.random.default_rng(0)
+    w = rng.normal(size=(3, 4000))
+    f = SHAPES["bump"][1](w)
+    check(*confounded(w, f, rng), f, 0.15)
+
+
+def test_beats_a_forest_under_strong_smooth_confounding():
+    design = mixed_designs.simulate("strong_smooth", 200, np.random.default_rng(0))
+    default, forest = (
+        bd.plmm(design.formula, design.data, adjust=design.adjust, learner=learner, repeats=1)
+        for learner in (None, RandomForestRegressor(30, max_features=1 / 3, min_samples_split=6))
+    )
+    assert (default.learner_fit["rmse"] < forest.learner_fit["rmse"]).all()
+    assert abs(default.params["x"] - 0.5) < 2 * default.std_errors["x"]
+    assert forest.params["x"] - 0.5 > 4 * forest.std_errors["x"]
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    """Steps, interactions, a symmetric count and a copied variable: ties abound."""
+    rng = np.random.default_rng(2)
+    w = rng.normal(size=(3, 800))
+    w[2] = np.arange(800) % 8
+    f = 2.0 * (w[0] > 0) * (w[2] > 3) + np.sin(2 * w[0] * w[1]) + np.abs(w[2] - 3.5)
+    data, adjust = confounded(w, f, rng, copy=np.exp(w[0]), flag=w[1] > 1)
+    return data, adjust, bd.plmm(FORMULA, data, adjust=adjust, repeats=3)
+
+
+@pytest.mark.parametrize("factor", [1e6, -1e-3])
+@pytest.mark.parametrize("column", ["y", "x", "w0", "w1", "w2"])
+def test_rescales_exactly(awkward, column, factor):
+    data, adjust, fit = awkward
+    moved = data.assign(**{column: (data[column] + 2000) * factor})
+    scaled = bd.plmm(FORMULA, moved, adjust=adjust, repeats=3)
+    unit = {"y": factor, "x": 1 / factor}.get(column, 1.0)
+    assert_allclose(scaled.splits["estimate"], fit.splits["estimate"] * unit, rtol=1e-7)
+    assert_allclose(scaled.std_errors, fit.std_errors * abs(unit), rtol=1e-7)
+
+
+def test_adding_the_regressor_to_the_outcome_moves_only_its_coefficient(awkward):
+    data, adjust, fit = awkward
+    moved = bd.plmm(FORMULA, data.assign(y=data["y"] + 40 * data["x"]), adjust=adjust, repeats=3)
+    assert_allclose(moved.params, fit.params + 40, rtol=1e-9)
+    assert_allclose(moved.std_errors, fit.std_errors, rtol=1e-6)
+
+
+def test_a_folds_own_outcomes_do_not_reach_its_learner(awkward):
+    data, adjust, _ = awkward
+    data = data.assign(fold=data["id"] % 2)
+    other = data.assign(y=data["y"].where(data["fold"] == 1, 1.2 * data["y"] + data["x"] / 5))
+    fits = [bd.plmm(FORMULA, d, adjust=adjust, folds="fold") for d in (data, other)]
+    # g is m_Y - β m_X, so between the two fits it can move only along m_X.
+    third = bd.plmm(
+        FORMULA, other.assign(y=2 * other["y"] - data["y"]), adjust=adjust, folds="fold"
+    )
+    moves = [
+        (f.g - fits[0].g)[data["fold"] == 0] / (f.params - fits[0].params)["x"]
+        for f in (fits[1], third)
+    ]
+    assert_allclose(*moves, atol=1e-6)
+
+
+def test_the_study_runs(capsys):
+    mixed_simulation.main(["--replications", "2", "--repeats", "1", "--groups", "20"])
+    assert capsys.readouterr().out.count("\n") > len(mixed_designs.SCENARIOS)
