@@ -19,13 +19,18 @@ class Groups:
         _, self.starts, self.codes, self.sizes = np.unique(
             codes, return_index=True, return_inverse=True, return_counts=True
         )
-        n = len(codes)
         # Built once, since a fit sums within groups thousands of times.
-        self._members = sparse.csr_array((np.ones(n), np.arange(n), np.append(self.starts, n)))
+        self._members = self.indicator(np.ones(len(codes)))
+
+    def indicator(self, weights: Floats) -> sparse.csr_array:
+        """Make the matrix (groups, n) that holds each row's weight in its own group."""
+        n = len(weights)
+        pointers = np.append(self.starts, n)
+        return sparse.csr_array((weights, np.arange(n), pointers), shape=(len(self.starts), n))
 
     def sums(self, values: Floats) -> Floats:
         """Sum (n,) or (n, k) within each group."""
-        return self._members @ values
+        return np.add.reduceat(values, self.starts) if values.ndim == 1 else self._members @ values
 
     def totals(self, values: Floats) -> Floats:
         """Give each row its group's sum."""

@@ -13,9 +13,10 @@ _VANISHED = 1e-9  # squared size of a weight matrix, relative to its network's
 _SMALL_GROUPS = 8
 
 
-def is_row_normalised(weights: sparse.csr_array) -> bool:
-    """Say whether every row sums to one, which also rules out isolates."""
-    return bool(np.abs(weights.sum(axis=1) - 1).max() < 1e-12)
+def has_equal_rows(weights: sparse.csr_array, tolerance: float = 1e-12) -> bool:
+    """Say whether all rows have one sum, as when they are normalised and nobody is isolated."""
+    sums = weights.sum(axis=1)
+    return bool(np.ptp(sums) < tolerance * sums.max())
 
 
 def check_networks(structure: Structure, estimator: Estimator, log: WarningLog) -> None:
@@ -43,10 +44,10 @@ def _check_assumption_2(weights: sparse.csr_array, what: str) -> None:
             f"The transformation approach is biased by isolates, and {(sums == 0).sum():,} nodes "
             f"name nobody in the {what}. Use approach='direct', which allows them."
         )
-    if np.ptp(sums) > 1e-10 * sums.max():
+    if not has_equal_rows(weights, tolerance=1e-5):  # allows for weights stored rounded
         raise InputError(
             f"The transformation approach needs row-normalised networks, but the rows of the "
-            f"{what} sum to between {sums.min():.12g} and {sums.max():.12g}. "
+            f"{what} sum to between {sums.min():.6g} and {sums.max():.6g}. "
             "Set normalize=True, or use approach='direct'."
         )
 
@@ -82,7 +83,7 @@ def _vanished(name: str, network: sparse.csr_array, model: Model, estimator: Est
     groups, what = model.groups, "network" if name == "alpha" else "error network"
     degrees, sizes = np.diff(network.indptr), groups.sizes[groups.codes]
     without = ", or set error_network=False" if name == "tau" else ""
-    if ((degrees == sizes - 1) | (degrees == 0)).all():
+    if ((degrees == sizes - 1) | (groups.totals(degrees) == 0)).all():
         if estimator.robust and np.ptp(sizes[degrees > 0]) > 0:
             return (
                 f"The {what} is a complete graph in every group, where the robust equation for "

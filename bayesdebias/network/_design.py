@@ -73,6 +73,9 @@ def read_structure(
             "network as the outcome's, or False for a model without tau."
         )
     columns = {"node": node, "group": group}
+    for role, name in columns.items():
+        if isinstance(name, list):
+            raise InputError(f"{role} must be the name of a column. Combine {some(name)} into one.")
     sample = select_rows(data, log, formulas=split_formula(formula), columns=columns)
     check_size("the number of nodes", sample.nobs, MAX_NODES, "Fit a sample of the groups.")
     sample = sample.sorted(*(name for name in (group, node) if name is not None))

@@ -5,15 +5,19 @@ from scipy.interpolate import CubicSpline
 
 from bayesdebias._errors import WarningLog
 from bayesdebias.network._equations import Equations, unpack
+from bayesdebias.network._model import Model
 from bayesdebias.network._ridge import Ridge
 from bayesdebias.network._search import Candidate
 from bayesdebias.network._variance import Estimate
 from bayesdebias.numerics._types import Floats
 
 _PLAUSIBLE = 3.0  # log-likelihood below the best, as in a 95% region for two parameters
-_CORRELATED = 0.99
+# Set by simulation; models/network_ridge.py measures the coverage with and without the warning.
 _LOPSIDED = 1.5
+_DRIFT = 0.4
+_RIDGE_CORRELATION, _EXTREME_CORRELATION = -0.9, 0.99
 _HIGH_LEVEL = 5.0  # group effects, in standard deviations of the errors
+_PINNED = 0.1  # α, in units of the network's growth rate
 
 
 def diagnose(
@@ -34,9 +38,7 @@ def diagnose(
             "small groups. The standard errors leave the corrections out, and are rough."
         )
     _check_level(equations, zeta, log)
-    rivals = [
-        c.root.x for c in candidates[1:] if c.objective > candidates[0].objective - _PLAUSIBLE
-    ]
+    _check_origin(equations.model, zeta, log)
     top = ridge.peaks()[0]
     summit = np.array([ridge.alpha[top], ridge.tau[top]])[: len(zeta)]
     if (np.abs(zeta - summit) > np.maximum(4 * np.sqrt(np.diag(cov)), 1.0)).any():
@@ -49,11 +51,18 @@ def diagnose(
         return {}
 
     correlation = float(cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]))
-    if rivals:
-        sign = f"another root, at {_point(rivals[0] / rates)}, fits about as well"
-    elif _is_lopsided(ridge):
+    # Heteroskedasticity inflates differences in the objective as it does the variance of α given τ.
+    inflation = np.clip(cov[0, 0] * (1 - correlation**2) / ridge.crests[top].width ** 2, 1.0, 4.0)
+    floor = candidates[0].objective - _PLAUSIBLE * inflation
+    on_ridge = not model.separate or correlation < _RIDGE_CORRELATION
+    uses_signal = not equations.estimator.quadratic
+    if len(candidates) > 1 and candidates[1].objective > floor:
+        sign = f"another root, at {_point(candidates[1].root.x / rates)}, fits about as well"
+    elif on_ridge and _is_lopsided(ridge):
         sign = "the likelihood has a long or second peak along the ridge alpha + tau"
-    elif abs(correlation) > _CORRELATED:
+    elif on_ridge and uses_signal and not _signal_drift(equations, zeta, cov) <= _DRIFT:
+        sign = "the contextual effects are too weak to fix a point on the ridge alpha + tau"
+    elif abs(correlation) > _EXTREME_CORRELATION:
         sign = f"their estimates have a correlation of {correlation:.3f}"
     else:
         sign = ""
@@ -87,6 +96,25 @@ def _is_lopsided(ridge: Ridge) -> bool:
     return bool(reach.max() > _LOPSIDED or reach.max() < 1 / _LOPSIDED)
 
 
+def _signal_drift(equations: Equations, zeta: Floats, cov: Floats) -> float:
+    """Measure how much the signal that separates α from τ changes across τ's interval.
+
+    That signal is the part of the peers' expected outcomes that the regressors do not span. The
+    normal approximation takes it as fixed, which fails if it may vanish or change direction.
+    """
+    model = equations.model
+
+    def signal(at: Floats) -> Floats:
+        fixed, (_, d, r) = model.at(at[1]), equations.solve_linear(at)
+        return fixed.residuals(model.conjugate(at[1], d - fixed.project(r)))
+
+    reach = 2 * cov[1] / cov[1, 1] ** 0.5
+    reach /= max(1.0, np.abs(reach).max() / 2)
+    here = signal(zeta)
+    change = max(np.linalg.norm(signal(zeta + side * reach) - here) for side in (-1, 1))
+    return float(change / np.linalg.norm(here))
+
+
 def _check_level(equations: Equations, zeta: Floats, log: WarningLog) -> None:
     """Warn where the group effects are large enough to swamp the published weights."""
     if not (equations.estimator.published and equations.model.grouped):
@@ -99,6 +127,27 @@ def _check_level(equations: Equations, zeta: Floats, log: WarningLog) -> None:
             f"With robust='paper' the estimates depend on the level of the outcome, and the group "
             f"effects are {level:.0f} times the size of the errors: expect noisy estimates and "
             "intervals that are too short. Use robust=True."
+        )
+
+
+def _check_origin(model: Model, zeta: Floats, log: WarningLog) -> None:
+    """Warn where α is near zero, and most of what is known about it comes from the mean of y.
+
+    If row sums differ, a constant in y reaches well-connected nodes more than others. Data whose
+    origin is arbitrary show no such pattern, which the model reads as proof that α is zero.
+    """
+    alpha, tau = unpack(zeta)
+    if abs(alpha) > _PINNED:
+        return
+    fixed, constant = model.at(tau), np.full(model.n, model.mean_y)
+    peers = fixed.residuals(model.outcome(alpha, tau, 2)[:, 1])
+    level = fixed.residuals(model.m.apply(tau, model.w.matrix @ model.w.apply(alpha, constant)))
+    if np.linalg.norm(peers - level) < np.linalg.norm(peers) / 2:
+        log.warn(
+            "alpha is held near zero mainly by the level of the outcome: with isolates or "
+            "unnormalised weights, its origin is part of the model. If that origin is arbitrary, "
+            "the interval is misleading. Compare with a fit that adds each node's total link "
+            "weight as a regressor, or with row-normalised weights and no isolates."
         )
 
 

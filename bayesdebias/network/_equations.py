@@ -108,7 +108,7 @@ def centring(model: Model, estimator: Estimator, tau: float) -> Centring:
         return Centring(ones * fixed.trace / model.dof, ones * -(u @ (m @ u)) / model.dof, ones)
     diagonal, spread = model.conjugate_diagonal(tau), m @ u
     of_t = diagonal - u * model.conjugate_transposed(tau, u)
-    of_m = u * (u * groups.totals(u * spread) - spread - m.T @ u)
+    of_m = u * (u * groups.totals(u * spread) - spread - model.m.transposed.matrix @ u)
     if estimator.published:
         # (3.18) first takes the diagonal out of T, which comes to the same a as (4.25).
         return Centring(of_t / (1 - u**2), of_m / (1 - u**2), ones)

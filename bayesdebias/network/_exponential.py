@@ -43,6 +43,11 @@ class Exponential:
             walks = matrix @ walks
         self._bounds = np.array(norms) / _FACTORIALS
 
+    @functools.cached_property
+    def transposed(self) -> "Exponential":
+        """The action of exp(tW')."""
+        return Exponential(self.matrix.T.tocsr())
+
     def terms(self, t: float) -> int:
         """Count the terms of the series that exceed rounding error."""
         return int(np.flatnonzero(self._bounds * abs(t) ** _ORDERS > 1e-16)[-1]) + 1
@@ -60,11 +65,12 @@ class Exponential:
         return values
 
     def derivatives(self, values: Floats, t: float) -> Floats:
-        """Stack the vectors W^j exp(tW) @ values, as many as a step of ``REACH`` needs."""
-        powers = [self.apply(t, values)]
-        for _ in range(self.terms(REACH) - 1):
-            powers.append(self.matrix @ powers[-1])
-        return np.array(powers)
+        """Stack W^j exp(tW) @ values for j = 0, 1, ..., as far as a step of ``REACH`` needs."""
+        powers = np.empty((self.terms(REACH), *values.shape))
+        powers[0] = self.apply(t, values)
+        for j in range(1, len(powers)):
+            powers[j] = self.matrix @ powers[j - 1]
+        return powers
 
 
 class Taylor:
@@ -75,5 +81,11 @@ class Taylor:
 
     def __call__(self, t: float) -> Floats:
         anchor = 2 * REACH * round(t / (2 * REACH))
-        derivatives = self._derivatives(anchor)
-        return ((t - anchor) ** _ORDERS / _FACTORIALS)[: len(derivatives)] @ derivatives
+        return taylor_sum(self._derivatives(anchor), t - anchor)
+
+
+def taylor_sum(derivatives: Floats, step: float) -> Floats:
+    """Sum a Taylor series from its derivatives, which run along the first axis."""
+    count = len(derivatives)
+    weights = step ** _ORDERS[:count] / _FACTORIALS[:count]
+    return (weights @ derivatives.reshape(count, -1)).reshape(derivatives.shape[1:])

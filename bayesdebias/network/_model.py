@@ -7,9 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from bayesdebias.network._blocks import Groups
-from bayesdebias.network._exponential import Exponential, Taylor
+from bayesdebias.network._exponential import REACH, Exponential, Taylor, taylor_sum
 from bayesdebias.network._stacks import conjugate_diagonal_derivatives
 from bayesdebias.numerics._types import Floats, Ints
+
+_STORED_CELLS = 75_000_000  # for the powers of M times the regressors: 600 MB
 
 
 class Model:
@@ -37,6 +39,7 @@ class Model:
         grouped: bool,
     ) -> None:
         self.n, self.k = z.shape
+        self.mean_y = float(y.mean())
         self.blocks, self.grouped = blocks, grouped
         self.has_tau, self.separate = m is not None, m is not None and m is not w
         self.w = Exponential(w)
@@ -51,11 +54,15 @@ class Model:
         self._recent: deque[Slice] = deque(maxlen=3)
 
     def at(self, tau: float) -> "Slice":
-        """Fix τ. Each call steps from the nearest recent one, so nearby values are cheap."""
+        """Fix τ, from stored powers of M if they reach it, else by a step from a recent value."""
         nearest = min([self._origin, *self._recent], key=lambda known: abs(known.tau - tau))
         if nearest.tau == tau:
             return nearest
-        self._recent.append(Slice(self, tau, self.m.apply(tau - nearest.tau, nearest.carried)))
+        if abs(tau) <= REACH and self._powers is not None:
+            carried = taylor_sum(self._powers[: self.m.terms(tau)], tau)
+        else:
+            carried = self.m.apply(tau - nearest.tau, nearest.carried)
+        self._recent.append(Slice(self, tau, carried))
         return self._recent[-1]
 
     def outcome(self, alpha: float, tau: float, count: int) -> Floats:
@@ -76,21 +83,21 @@ class Model:
 
     def conjugate_transposed(self, tau: float, values: Floats) -> Floats:
         """Multiply by T'."""
-        if not self.separate:
-            return self.w.matrix.T @ values
-        m = self._m_transposed
-        return m.apply(-tau, self.w.matrix.T @ m.apply(tau, values))
+        w, m = self.w.transposed.matrix, self.m.transposed
+        return m.apply(-tau, w @ m.apply(tau, values)) if self.separate else w @ values
 
     def conjugate_diagonal(self, tau: float) -> Floats:
         """Compute diag(T)."""
         return self._diagonal(tau) if self.separate and tau else np.zeros(self.n)
 
+    @functools.cached_property
+    def _powers(self) -> Floats | None:
+        carried = self._origin.carried
+        fits = carried.size * self.m.terms(REACH) <= _STORED_CELLS
+        return self.m.derivatives(carried, 0.0) if fits else None
+
     def _filter(self, tau: float, values: Floats) -> Floats:
         return self.m.apply(tau, values) if self.separate else values
-
-    @functools.cached_property
-    def _m_transposed(self) -> Exponential:
-        return Exponential(self.m.matrix.T.tocsr())
 
 
 class Slice:
@@ -109,16 +116,16 @@ class Slice:
         self.trace = -float(self.u @ (carried[:, -1] * unit))  # tr(QT) = -u'Tu
         # Its derivative in τ is tr(QM) = -u'Mu.
         self.log_jacobian = -model.grouped * np.log(self.lengths / self._groups.sizes**0.5).sum()
-        self.z = self.project(carried[:, :-2])  # Z(τ)
+        self._basis = self._groups.indicator(self.u)
+        self._spread = self._basis.T
+        self.z = self.project(carried)[:, :-2]  # Z(τ)
         gram = self.z.T @ self.z
         finite = np.isfinite(gram).all()
         self._inverse = np.linalg.pinv(gram, hermitian=True) if finite else gram * np.nan
 
     def project(self, values: Floats) -> Floats:
         """Multiply (n,) or (n, k) by Q."""
-        u = self.u if values.ndim == 1 else self.u[:, None]
-        along = self._groups.totals(u * values)
-        along *= u
+        along = self._spread @ (self._basis @ values)
         return np.subtract(values, along, out=along)
 
     def coefficients(self, values: Floats) -> Floats:

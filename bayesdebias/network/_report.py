@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesdebias._errors import WarningLog
-from bayesdebias.network._checks import is_row_normalised
+from bayesdebias.network._checks import has_equal_rows
 from bayesdebias.network._design import Structure, Variables
 from bayesdebias.network._equations import Estimator
 from bayesdebias.results._about import About
@@ -42,7 +42,7 @@ def describe(
         " With row-normalised weights, 1 - exp(alpha) is the coefficient on the peers' mean "
         "outcome in the linear-in-means model that has the same social multiplier."
     )
-    if not is_row_normalised(w):
+    if not has_equal_rows(w):
         notes.append(
             "With isolates or unnormalised weights the origin of the outcome is part of the "
             "model: adding a constant to it can change the estimates."

@@ -22,7 +22,8 @@ from bayesdebias.numerics._types import Floats
 
 # Parameters are in units of the network's growth rate.
 LIMIT = 20.0  # beyond this, exp(αW) leaves too few digits
-_SPAN, _STEP, _SUBDIVISIONS = 4.0, 0.5, 4
+_SPAN = 4.0  # of τ on each side, always covered
+_INNER, _FINE = 2.0, 0.125  # the grid's step is 1/2 within the first, and 1 outside it
 NEAR = 6.0  # log-likelihood below the top within which a point could compete with it
 
 
@@ -45,7 +46,7 @@ class Ridge:
         origin = climb(model, 0.0, 0.0)
         self._set([origin])
         if model.has_tau:
-            self._set([*self._walk(origin, -_STEP), origin, *self._walk(origin, _STEP)])
+            self._set([*self._walk(origin, -1), origin, *self._walk(origin, 1)])
         if len(self.tau) > 1:
             self._set(self.crests + self._refine())
 
@@ -78,20 +79,18 @@ class Ridge:
             self._integral = lambda tau: area(tau) - area(0.0)
         self.height = height - self._integral(self.tau)
 
-    def _walk(self, origin: Crest, step: float) -> list[Crest]:
+    def _walk(self, origin: Crest, direction: int) -> list[Crest]:
         """Follow the ridge across the span, and beyond it for as long as it rises."""
-        path, drift = [origin], 0.0 if self.model.separate else -step
-        while abs(tau := path[-1].tau + step) <= LIMIT:
-            last = path[-1]
-            crest = climb(self.model, tau, last.alpha + drift)
+        path, slope = [origin], 0.0 if self.model.separate else -1.0
+        while abs((last := path[-1]).tau) < LIMIT:
+            step = direction * (0.5 if abs(last.tau) < _INNER else 1.0)
+            crest = climb(self.model, last.tau + step, last.alpha + slope * step)
             if not np.isfinite(crest.height):
                 break
             path.append(crest)
-            drift = crest.alpha - last.alpha
-            rise = (
-                crest.height - last.height - (crest.trace - last.trace) * (last.alpha + drift / 2)
-            )
-            if abs(tau) >= _SPAN and rise < 1e-6:
+            slope = (crest.alpha - last.alpha) / step
+            integral = (crest.trace - last.trace) * (crest.alpha + last.alpha) / 2
+            if abs(crest.tau) >= _SPAN and crest.height - last.height - integral < 1e-3:
                 break
         return path[1:]
 
@@ -99,9 +98,8 @@ class Ridge:
         """Subdivide the grid around its high points, where it could hide a second peak."""
         high = self.height > self.height.max() - NEAR
         high[self.peaks()[:3]] = high[np.argsort(-self.height)[:3]] = True
-        fractions = np.arange(1, _SUBDIVISIONS) / _SUBDIVISIONS
-        lefts = self.tau[:-1][high[:-1] | high[1:]]
-        taus = (lefts[:, None] + _STEP * fractions).ravel()
+        cells = np.flatnonzero(high[:-1] | high[1:])
+        taus = np.concatenate([np.arange(self.tau[i], self.tau[i + 1], _FINE)[1:] for i in cells])
         guesses = CubicSpline(self.tau, self.alpha)(taus)
         crests = (climb(self.model, *start) for start in zip(taus, guesses, strict=True))
         return [crest for crest in crests if np.isfinite(crest.height)]

@@ -12,6 +12,7 @@ from bayesdebias.numerics._types import Floats
 
 _SAME_ROOT = 1e-4
 _MOST_PEAKS = 4
+_FLAT = 0.05  # log-likelihood; well above the error of a point on the ridge
 
 
 @dataclass(frozen=True)
@@ -29,11 +30,11 @@ def find_candidates(equations: Equations, ridge: Ridge) -> list[Candidate]:
     units can change them.
     """
     model = equations.model
-    if model.has_tau and np.ptp(ridge.height) < 1e-9 * model.dof:
+    if model.has_tau and np.ptp(ridge.height) < _FLAT:
         raise IdentificationError(
-            "Only alpha + tau is identified: with one network for both, it takes regressors that "
-            "vary among peers to tell them apart. Add some, pass another error_network, or set "
-            "error_network=False."
+            "Only alpha + tau is identified: the likelihood is flat along that ridge. With one "
+            "network for both, telling them apart takes regressors, and peers of peers who are "
+            "not one's own. Set error_network=False, or pass another error_network."
         )
     points = np.column_stack([ridge.alpha, ridge.tau])[:, : 1 + model.has_tau]
     roots: list[Root] = []
@@ -104,6 +105,11 @@ def _add_root(roots: list[Root], equations: Equations, ridge: Ridge, start: Floa
 
 def _failure(equations: Equations) -> str:
     model = equations.model
+    if equations.estimator.published:
+        return (
+            "The estimating equations have no root with the published robust weights, which "
+            "depend on the level of the outcome. Use robust=True."
+        )
     if model.has_tau and not model.separate:
         return (
             "The estimating equations have no root along the ridge alpha + tau: with one network "

@@ -22,7 +22,7 @@ def objective_surface(ridge: Ridge, rates: Floats) -> xr.Dataset:
     taus = np.zeros(1)
     if ridge.model.has_tau:
         low, high = plausible_range(ridge, _DEPTH + 1)
-        taus = np.linspace(low, high, int(np.clip(4 * (high - low), 9, 25)))
+        taus = np.linspace(low, high, int(np.clip(4 + 6 * (high - low), 5, 25)))
     alphas, values = np.empty((2, len(taus), len(_ACROSS)))
     for i, tau in enumerate(taus):
         crest = ridge.crest(tau)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesdebias._errors import IdentificationError, some
-from bayesdebias.network._checks import is_row_normalised
+from bayesdebias.network._checks import has_equal_rows
 from bayesdebias.network._design import Structure, Variables
 from bayesdebias.network._equations import Estimator
 from bayesdebias.network._exponential import growth_rate
@@ -22,7 +22,7 @@ class Units:
     y_scale: float
     slopes: Floats  # (k, k), from the coefficients of the orthonormal regressors
     rates: Floats  # the growth rate of W, and of M if there is τ
-    origin: Floats  # (k,): what centring y took out of β, per unit of exp(α)
+    origin: Floats  # (k,): what centring y took out of β, per unit of exp(αW)1
 
     def restore(self, theta: Floats, cov: Floats) -> tuple[Floats, Floats]:
         """Convert θ = (β, ζ, perhaps σ²) and its covariance to the user's units."""
@@ -31,9 +31,9 @@ class Units:
         gradient = linalg.block_diag(self.slopes, np.diag(others))
         params = gradient @ theta
         if self.origin.any():
-            shift = self.origin * np.exp(params[k])
+            shift = self.origin * np.exp(theta[k])
             params[:k] += shift
-            gradient[:k, k] = shift / self.rates[0]
+            gradient[:k, k] = shift
         return params, symmetric(gradient @ cov @ gradient.T)
 
 
@@ -56,7 +56,7 @@ def standardise(
     y_scale = _residual_scale(variables, y_within if has_level else y, basis, triangle)
 
     origin = np.zeros(k)
-    if has_level and is_row_normalised(structure.w) and not estimator.published:
+    if has_level and has_equal_rows(structure.w) and not estimator.published:
         if groups is None:
             origin = y.mean() * _constant_coefficients(z, inverse @ constant)
         y = y_within
