@@ -125,7 +125,8 @@ class Custom:
             return [np.zeros((q, q))] * len(under)
         stage = self._thinned(200)
         sums = stage._row_sums(theta, role, 1.0, stage._steps(theta, role), under)
-        return net_variance(solution.rows, sums, stage.generated.count, under)
+        count = stage.generated.count
+        return net_variance(solution.rows, [total / count for total in sums], count, under)
 
     def _corrected_rows(self, theta: Floats, swapped: bool) -> Floats:
         rows, count = self._rows(theta), self.generated.count
@@ -172,8 +173,12 @@ class Custom:
     def _row_sums(
         self, theta: Floats, role: Role, scale: float, steps: Floats, under: Any = ()
     ) -> list[Floats]:
+        span = np.linalg.qr(self._rows(theta))[0]
+
         def job(which: slice) -> list[Floats]:
             changes = self._changes(theta, role, scale, steps, which)
+            if under and role is Role.NET:  # a draw that only mixes the equations adds no noise
+                changes -= span @ (span.T @ changes)
             return [changes.sum(axis=0), *(one.summed_variance(changes) for one in under)]
 
         return self.work.total(job, self.generated.count, self._width)

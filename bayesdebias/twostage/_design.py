@@ -76,8 +76,10 @@ Design = Linear | Evaluated
 def only(matrix: Matrix, names: Sequence[str]) -> Matrix:
     """Keep the columns that involve the named variables, so that no other is evaluated."""
     kept = matrix.select(np.array([bool(used & set(names)) for used in matrix.variables], bool))
-    terms = [term for term in matrix.spec.formula if str(term) in kept.terms]
-    return replace(kept, spec=matrix.spec.subset(terms)) if terms else kept
+    spec, terms = matrix.spec, [term for term in matrix.spec.formula if str(term) in kept.terms]
+    if spec.structure is None:  # plain columns, which hold no fitted state
+        return replace(kept, spec=spec.update(formula=type(spec.formula)(terms)))
+    return replace(kept, spec=spec.subset(terms))
 
 
 def trace(matrices: Sequence[Matrix], frame: pd.DataFrame, generated: Generated) -> Design:

@@ -17,6 +17,13 @@ class Family:
     mean: Callable[[Floats], tuple[Floats, Floats]]  # E[y] and its derivative in the index
     residual: Callable[[Floats, Floats], tuple[Floats, Floats]]  # and its derivative in the index
 
+    def weight(self, index: Floats) -> Floats:
+        """Find the outcome's coefficient in the residual, which is 1 for a canonical link."""
+        ones = np.ones(len(index))
+        if self.name != "probit":
+            return ones
+        return self.residual(ones, index)[0] - self.residual(0 * ones, index)[0]
+
 
 def _identity(index: Floats) -> tuple[Floats, Floats]:
     return index, np.ones_like(index)

@@ -26,6 +26,7 @@ from bayesdebias.twostage._formula_stage import (
 from bayesdebias.twostage._generated import Generated, Sampled
 from bayesdebias.twostage._inference import CORRECTIONS, TITLES, Inference, bread, infer, solve
 from bayesdebias.twostage._reading import POOLED, SAMPLING, Case, Reading, read
+from bayesdebias.twostage._regression import Regression
 from bayesdebias.twostage._result import TwoStageResult
 from bayesdebias.twostage._source import Bound, open_source
 from bayesdebias.twostage._stage import Stage
@@ -152,6 +153,8 @@ def two_stage(
     groups = _groups(bound.generated) if dependence.codes is None else []
     reading, inference = _fit(built, bound, pooled, correction, [dependence, *groups], seed, log)
     _warn(built, inference, groups, log)
+    if correction != "iterated" and not reading.swapped:
+        _warn_of_overcorrection(built.stage, correction, log)
     about = {
         "outcome": built.outcome,
         "formula": "" if custom else str(formula),
@@ -280,9 +283,18 @@ def _warn(built: Built, inference: Inference, groups: list[Dependence], log: War
         if larger.any():
             log.warn(
                 f"Errors are correlated within {group.column!r}: clustering would make the "
-                f"standard errors of {some(np.array(built.terms)[larger])} up to {ratios.max():.1f} times "
-                f"as large. Pass cluster={group.column!r}."
+                f"standard errors of {some(np.array(built.terms)[larger])} up to "
+                f"{ratios.max():.1f} times as large. Pass cluster={group.column!r}."
             )
+
+
+def _warn_of_overcorrection(stage: Stage, correction: str, log: WarningLog) -> None:
+    if isinstance(stage, Regression) and stage.rows.absorbed_share() > 0.05:
+        log.warn(
+            "Much of the first stage's noise is absorbed by the other terms, as a shift common to "
+            f"all rows is by the intercept. correction={correction!r} mistakes it for measurement "
+            "error and overstates the bias; use correction='iterated'."
+        )
 
 
 def _plug_in(

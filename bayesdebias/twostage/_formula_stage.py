@@ -16,6 +16,7 @@ from bayesdebias.numerics._types import Floats
 from bayesdebias.twostage._design import only, trace
 from bayesdebias.twostage._families import FAMILIES
 from bayesdebias.twostage._regression import Regression
+from bayesdebias.twostage._rows import Rows, working_coordinates
 from bayesdebias.twostage._shared import numeric_outcome
 from bayesdebias.twostage._source import Bound, Source
 from bayesdebias.twostage._stage import Stage
@@ -105,19 +106,12 @@ def build_regression(
     moving = [only(matrix, names)] if moves.any() else []
     moving += [sample.matrix(f"0 + {left}")] if outcomes else []
     found = _formula.variables([term for side in sides for term in _formula.parse(side)])
-    stage = Regression.build(
-        matrix.values,
-        y,
-        moves,
-        sum(len(one.names) for one in moving),
-        family=FAMILIES[family],
-        design=trace(moving, _formula.formula_types(sample.frame, found), bound.generated),
-        generated=bound.generated,
-        overlap=bound.overlap,
-        work=work,
-    )
+    design = trace(moving, _formula.formula_types(sample.frame, found), bound.generated)
+    x, scales, basis = working_coordinates(matrix.values, moves)
+    scales = np.append(scales, [1.0] if outcomes else [])
+    rows = Rows(x, y, int((~moves).sum()), scales, design, bound.generated, work, sample.nobs)
     return Built(
-        stage,
+        Regression(rows, basis, FAMILIES[family], bound.overlap),
         matrix.names,
         [name for name, moved in zip(matrix.names, moves, strict=True) if moved or outcomes],
         f"{_TITLES.get(family, family)} regression",

@@ -98,17 +98,17 @@ class Stage(Protocol):
 
 
 def net_variance(
-    rows: Floats, sums: list[Floats], count: int, under: list[Dependence]
+    rows: Floats, means: list[Floats], count: int, under: list[Dependence]
 ) -> list[Floats]:
     """Take from the scores' variance the first-stage noise that they hold already.
 
-    ``sums`` are totals over ``count`` draws: of each row's shift (n, q), and then of each
+    ``means`` are averages over ``count`` draws: of each row's shift (n, q), and then of each
     dependence's variance of those shifts.
     """
-    mean = sums[0] / count
+    centred, unbiased = rows - rows.mean(axis=0), count / (count - 1)
     return [
-        one.variance(rows - rows.mean(axis=0)) - (total - count * one.variance(mean)) / (count - 1)
-        for one, total in zip(under, sums[1:], strict=True)
+        one.variance(centred) - (mean - one.variance(means[0])) * unbiased
+        for one, mean in zip(under, means[1:], strict=True)
     ]
 
 
