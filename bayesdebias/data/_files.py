@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesdebias._errors import InputError, WarningLog, nearest, some
 from bayesdebias.data._cells import typed_table
@@ -100,6 +101,22 @@ def read(
             cells, lengths, delimiter = split_text(decode_text(content, encoding, log), delimiter)
         table = find_table(cells, lengths, header_row, log)
         return typed_table(table, decimal, tokens, delimiter == ",", log)
+    except InputError as error:
+        raise InputError(f"Cannot read {path}. {error}") from error.__cause__
+
+
+def read_draws(path: str | os.PathLike[str]) -> xr.DataTree:
+    """Read draws that ArviZ or xarray wrote to a netCDF file."""
+    content = existing_file(path).read_bytes()
+
+    def load(file: io.BytesIO) -> xr.DataTree:
+        if content.startswith(b"CDF"):  # netCDF 3, which has no groups
+            return xr.DataTree(xr.load_dataset(file, engine="scipy"))
+        with xr.open_datatree(file, engine="h5netcdf") as tree:
+            return tree.load()
+
+    try:
+        return _binary("netCDF", load, content)
     except InputError as error:
         raise InputError(f"Cannot read {path}. {error}") from error.__cause__
 

@@ -50,6 +50,8 @@ class Matrix:
     def select(self, keep: Bools) -> "Matrix":
         """Keep the columns marked true."""
         kept = np.flatnonzero(keep)
+        if len(kept) == len(self.names):
+            return self
         return replace(
             self,
             values=self.values[:, kept],
@@ -187,9 +189,11 @@ def build_matrix(side: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> 
     )
     if all(_is_plain(term, floats) for term in terms):
         # Columns taken as they are need no formulaic, whose overhead a fast fit would feel.
-        origin, spec = dict(enumerate(terms)), terms
+        origin, spec = dict(enumerate(terms)), formulaic.ModelSpec(formula=terms)
         names = tuple("Intercept" if str(t) == "1" else t.factors[0].expr for t in terms)
-        values = frame.reindex(columns=names, fill_value=1.0).to_numpy(dtype=float, copy=True)
+        values = np.empty((len(frame), len(names)), order="F")
+        for j, name in enumerate(names):
+            values[:, j] = 1.0 if name == "Intercept" else frame[name].to_numpy()
     else:
         made = _materialize(terms, frame, context)
         values, spec = made.to_numpy(dtype=float, copy=True), made.model_spec

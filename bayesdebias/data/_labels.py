@@ -36,6 +36,13 @@ def encode_ids(values: pd.Series) -> Ids:
 
     Text sorts naturally ("2" before "10", "w2" before "w10"), as the same ids would as numbers.
     """
+    if values.dtype == np.dtype(np.int64) and len(values):
+        whole = values.to_numpy()
+        least = int(whole.min())
+        if int(whole.max()) - least <= 4 * len(whole):  # dense ids: counting beats hashing
+            seen = np.bincount(whole - least) > 0
+            labels = pd.Index(np.flatnonzero(seen) + least, name=values.name)
+            return Ids((np.cumsum(seen) - 1)[whole - least], labels)
     codes, uniques = pd.factorize(values)
     labels = plain(pd.Series(np.asarray(uniques, dtype=object) if _boxed(values) else uniques))
     if labels.dtype == object:

@@ -138,7 +138,7 @@ def select_rows(
         for name in found.used:
             if name in frame.columns and name not in generated:
                 used.append(check_column(frame, name, "the formula"))
-    source = frame[list(dict.fromkeys(used))].copy()
+    source = frame[list(dict.fromkeys(used))]
     rows = _complete_rows(source, log)
     return Sample(_plain_rows(source, rows), rows, source, context)
 

@@ -1,0 +1,173 @@
+"""The ``bayesdebias`` command: arguments in, one public call, a table out."""
+
+import argparse
+import inspect
+import io
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from bayesdebias._commands import COMMANDS, READING, Options
+from bayesdebias._demo import run_demo
+from bayesdebias._errors import BayesDebiasError, BayesDebiasWarning, InputError, nearest
+from bayesdebias._version import __version__
+from bayesdebias.data._files import read, read_draws
+from bayesdebias.results._atomic import check_destination
+from bayesdebias.results._load import load
+from bayesdebias.results._result import Result
+
+__all__ = ["main"]
+
+_WRITERS = {
+    ".nc": "save",
+    ".csv": "to_csv",
+    ".tex": "to_latex",
+    ".md": "to_markdown",
+    ".html": "to_html",
+}
+_INPUT_FILES = ("data", "result", "first", "network", "error_network")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command.
+
+    Parameters
+    ----------
+    argv : list of str, optional
+        The arguments; by default those of the process.
+
+    Returns
+    -------
+    int
+        0 on success, 1 if the model cannot be fitted, 2 for bad input, 130 if interrupted.
+    """
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Greek letters on a legacy console
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", BayesDebiasWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            _run(vars(_parser().parse_args(argv)))
+    except (BayesDebiasError, OSError, MemoryError) as error:
+        _say("error", str(error) or "Out of memory. Use fewer rows, or a larger machine.")
+        return 2 if isinstance(error, InputError | OSError) else 1
+    except KeyboardInterrupt:
+        _say("error", "Interrupted.")
+        return 130
+    return 0
+
+
+def _run(given: dict[str, Any]) -> None:
+    command, outputs = given.pop("command"), given.pop("outputs", [])
+    if command == "demo":
+        run_demo(**given)
+        return
+    inputs = {Path(given[name]).expanduser().resolve() for name in _INPUT_FILES if name in given}
+    for output in outputs:  # checked first, so that a long fit is not lost to a typing error
+        if Path(output).suffix.lower() not in _WRITERS:
+            raise InputError(f"--output {output} must end in one of {', '.join(_WRITERS)}.")
+        if check_destination(output) in inputs:
+            raise InputError(f"--output {output} is one of the input files. Choose another name.")
+    fit = load(given["result"]) if command == "show" else _fit(COMMANDS[command][0], given)
+    try:
+        print(fit.summary(), flush=True)
+    finally:  # a closed pipe must not cost the files
+        for output in outputs:
+            getattr(fit, _WRITERS[Path(output).suffix.lower()])(output)
+
+
+def _fit(function: Callable[..., Result], given: dict[str, Any]) -> Result:
+    reading = {name: given.pop(name) for name in READING if name in given}
+    for name in ("network", "error_network"):
+        if name == "error_network" and given.get(name) == "none":
+            given[name] = False
+        elif name in given:
+            alike = Path(given[name]).suffix == Path(given["data"]).suffix
+            shared = {k: v for k, v in reading.items() if alike and k in ("encoding", "decimal")}
+            given[name] = read(given[name], **shared)
+    given["data"] = read(given["data"], **reading)
+    if "first" in given:
+        given["first"] = read_draws(given["first"])
+    if "outcome" in given:
+        given["output"] = given.pop("outcome")
+    # Every command takes --seed and --jobs, also where there is nothing random or repeated.
+    accepted = inspect.signature(function).parameters
+    return function(**{name: value for name, value in given.items() if name in accepted})
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # Without abbreviations, a flag added later cannot break a script.
+        super().__init__(argument_default=argparse.SUPPRESS, allow_abbrev=False, **options)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        parsed, unknown = super().parse_known_args(args, namespace)
+        flags = [flag for flag in unknown if flag.startswith("--")]
+        if flags:
+            self.error(
+                f"there is no option {flags[0]}. {nearest(flags[0], self._option_string_actions)}"
+            )
+        return parsed, unknown
+
+    def error(self, message: str) -> NoReturn:
+        end = "" if message.endswith((".", "?")) else "."
+        raise InputError(f"{message}{end} See '{self.prog} --help'.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="bayesdebias",
+        description="Valid estimates and intervals for models that depend on noisy estimates.",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    demo = commands.add_parser("demo", help="Run two analyses of real data.")
+    demo.add_argument("--seed", type=int, metavar="N", help="fixes the sampling (default: 0)")
+    for name, (function, example, options) in COMMANDS.items():
+        purpose = (function.__doc__ or "").partition("\n")[0]
+        command = commands.add_parser(name, help=purpose, description=purpose)
+        if example:
+            command.add_argument("formula", help=f"in quotes, such as '{example}'")
+        command.add_argument("data", help="a CSV, TSV, Stata, Parquet or Excel file")
+        _add_options(command.add_argument_group("model"), options, function)
+        _add_output(command)
+        command.add_argument("--seed", type=int, metavar="N", help="fixes any draws (default: 0)")
+        command.add_argument(
+            "--jobs",
+            dest="n_jobs",
+            type=int,
+            metavar="N",
+            help="processes for any repeated work; -1 for all cores (default: 1)",
+        )
+        _add_options(command.add_argument_group("reading, if detection fails"), READING, read)
+    show = commands.add_parser("show", help="Print or export a saved result.")
+    show.add_argument("result", help="a file written by --output or Result.save")
+    _add_output(show)
+    return parser
+
+
+def _add_options(group: Any, options: Options, function: Callable[..., Any]) -> None:
+    parameters = inspect.signature(function).parameters
+    for name, settings in options.items():
+        default = parameters[name].default if name in parameters else None
+        shown = "" if default in (None, inspect.Parameter.empty) else f" (default: {default})"
+        group.add_argument(
+            f"--{name.replace('_', '-')}", **settings | {"help": settings["help"] + shown}
+        )
+
+
+def _add_output(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--output",
+        "-o",
+        dest="outputs",
+        action="append",
+        metavar="FILE",
+        help="write the whole result (.nc) or its table (.csv, .tex, .md, .html); may be repeated",
+    )
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"bayesdebias: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

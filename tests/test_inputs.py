@@ -1,0 +1,141 @@
+"""What every estimator does with untidy input. Each method's own folder has the rest."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import bayesdebias as bd
+from tests.cases import cases, names, reference
+
+every = pytest.mark.parametrize("name", names())
+with_formula = pytest.mark.parametrize("name", names(lambda case: case.formula))
+
+
+def assert_agree(fit, expected, scale=1.0):
+    columns = ["estimate", "std_error", "lower", "upper"]
+    got, wanted = (f.tidy()[columns].to_numpy() for f in (fit, expected))
+    tolerance = 1e-5 * np.nan_to_num(wanted[:, 1:2], nan=1.0)
+    np.testing.assert_array_less(
+        np.nan_to_num(np.abs(got * np.reshape(scale, (-1, 1)) - wanted) / tolerance), 1
+    )
+
+
+@every
+def test_row_order_index_and_id_types_change_nothing(name):
+    case = cases()[name]
+    data = case.data.sample(frac=1, random_state=0)
+    data.index = np.arange(len(data)) // 2
+    for column in case.ids:
+        data[column] = pd.Categorical("u" + data[column].astype(str))
+    before = data.copy()
+    assert_agree(case.fit(data), reference(name))
+    pd.testing.assert_frame_equal(data, before)
+
+
+@every
+def test_storage_types_change_nothing(name):
+    case = cases()[name]
+    arrow = case.data.convert_dtypes(dtype_backend="pyarrow")
+    for data in (arrow, case.data.astype(object), pl.from_pandas(case.data)):
+        assert_agree(case.fit(data), reference(name))
+
+
+@every
+def test_a_missing_outcome_is_dropped_counted_and_shown(name):
+    case = cases()[name]
+    data = case.data.assign(y=case.data["y"].mask(case.data.index.isin([5, 70])))
+    with pytest.warns(bd.BayesDebiasWarning) as caught:
+        fit = case.fit(data)
+    assert "Dropped 2 of" in str(caught[0].message)
+    assert {w.filename for w in caught if w.category is bd.DataWarning} == {
+        case.fit.__code__.co_filename
+    }
+    assert "Dropped 2 of" in fit.summary()
+    if not case.takes("network"):
+        assert_agree(fit, case.fit(data.dropna()))
+
+
+@every
+def test_an_infinite_outcome_is_refused(name):
+    case = cases()[name]
+    with pytest.raises(bd.InputError, match="'y'"):
+        case.fit(case.data.assign(y=case.data["y"].mask(case.data.index == 5, np.inf)))
+
+
+@every
+def test_misspelt_columns_and_keywords_get_suggestions(name):
+    case = cases()[name]
+    with pytest.raises(bd.InputError, match="Did you mean 'yy'"):
+        case.fit(case.data.rename(columns={"y": "yy"}))
+    with pytest.raises(bd.InputError, match="Did you mean 'data'"):
+        case.fit(dta=case.data)
+
+
+@with_formula
+def test_an_infinite_term_is_named(name):
+    case = cases()[name]
+    with pytest.raises(bd.InputError, match=r"np\.log\(0 \* x\)"):
+        case.fit(formula=case.formula.replace("~ x", "~ np.log(0 * x)", 1))
+
+
+@with_formula
+def test_odd_names_and_extreme_scales(name):
+    case = cases()[name]
+    data = case.data.assign(x=case.data["x"] * 1e6, z=case.data["z"] / 1e3)
+    data = data.rename(columns={"x": "prix (€) [net]"})
+    fit = case.fit(data, formula=case.formula.replace("~ x", "~ `prix (€) [net]`", 1))
+    terms = reference(name).params.index.str.removeprefix("peer_")
+    assert_agree(fit, reference(name), np.select([terms == "x", terms == "z"], [1e6, 1e-3], 1))
+    assert "prix (€) [net]" in fit.params.index
+
+
+@with_formula
+def test_a_collinear_term_is_dropped_by_name(name):
+    case = cases()[name]
+    data = case.data.assign(twin=2 * case.data["x"] - case.data["z"])
+    with pytest.warns(bd.DataWarning, match="twin"):
+        fit = case.fit(data, formula=case.formula.replace("+ z", "+ z + twin", 1))
+    assert_agree(fit, reference(name))
+
+
+@pytest.mark.parametrize("name", names(lambda case: case.unit))
+def test_a_term_constant_within_units_is_dropped_by_name(name):
+    case = cases()[name]
+    data = case.data.assign(fixed=np.sin(case.data[case.unit]))
+    with pytest.warns(bd.DataWarning, match="fixed"):
+        fit = case.fit(data, formula=case.formula.replace("+ z", "+ z + fixed", 1))
+    assert_agree(fit, reference(name))
+
+
+@pytest.mark.parametrize("name", names(lambda case: case.takes("cluster")))
+def test_clusters_are_named_and_few_of_them_warn(name):
+    case = cases()[name]
+    with pytest.warns(bd.InferenceWarning, match="Only 10 clusters"):
+        fit = case.fit(case.data.assign(region=case.data["block"] % 10), cluster="region")
+    assert "region" in fit.summary().partition("Standard errors:")[2].partition("Term")[0]
+    assert fit.std_errors["x"] != pytest.approx(reference(name).std_errors["x"], rel=1e-3)
+
+
+@pytest.mark.parametrize("name", names(lambda case: "time" in case.options))
+def test_a_repeated_period_is_listed(name):
+    case = cases()[name]
+    with pytest.raises(bd.InputError, match=r"Duplicate.*\(0, 1\)"):
+        case.fit(pd.concat([case.data, case.data.iloc[[1]]]))
+
+
+@with_formula
+def test_an_oversized_job_is_refused(name):
+    case = cases()[name]
+    data = case.data.assign(a1=case.data["x"], a2=case.data["x"], a3=case.data["x"])
+    with pytest.raises(bd.InputError, match=r"too large.*limit"):
+        case.fit(data, formula=case.formula.replace("~ x", "~ x + C(a1):C(a2):C(a3)", 1))
+
+
+@with_formula
+def test_user_text_stays_text(name):
+    case, label = cases()[name], "=<b>&_"
+    formula = case.formula.replace("~ x", f"~ `{label}`", 1)
+    fit = case.fit(case.data.rename(columns={"x": label}), formula=formula)
+    assert "<b>" not in fit.to_html() + fit._repr_html_() + fit.to_markdown() + fit.to_latex()
+    assert f"\n'{label}," in fit.to_csv()
