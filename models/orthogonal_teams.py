@@ -102,10 +102,17 @@ def simulate(
     )
 
 
-def one_path(net: Network, rng: np.random.Generator) -> pd.DataFrame:
+def true_outputs(net: Network) -> dict[str, float]:
+    """Compute expected output in observed and random pairs, which is linear when γ = 1."""
+    levels = np.exp(net.effects + 0.5)
+    observed, random = levels[net.pairs].mean(), levels[np.unique(net.pairs)].mean()
+    return {"average_output": observed, "random_reallocation": random}
+
+
+def one_path(net: Network, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Fit every order on one split, as the paper's study does."""
-    fit = bd.team_production(simulate(net, rng), **COLUMNS, order=6, splits=1, progress=False)
-    return fit.order_path()
+    fit = bd.team_production(simulate(net, rng), **COLUMNS, splits=1, progress=False)
+    return fit.order_path(6), fit.random_reallocation().tidy()
 
 
 def one_default(net: Network, rng: np.random.Generator) -> pd.DataFrame:
@@ -141,12 +148,15 @@ def main(argv: list[str] | None = None) -> None:
     run = functools.partial(
         replicate, replications=args.replications, seed=args.seed, n_jobs=args.jobs
     )
-    paths = pd.concat(run(functools.partial(one_path, net)))
+    runs = run(functools.partial(one_path, net))
+    paths = pd.concat([path for path, _ in runs])
     for term in TERMS:
         show(f"{term}, one split", beside_paper(paths, term))
     tests = paths[paths["term"] == "gamma"].dropna(subset="next_order_p")
     rejected = (tests["next_order_p"] < 0.05).groupby(tests["order"]).mean()
     show("Share of samples in which the order is rejected at 5%", rejected.to_frame("share"))
+    outputs = performance([table for _, table in runs], true_outputs(net))
+    show("Output at order 4, one split", outputs.assign(truth=pd.Series(true_outputs(net))))
     tables = run(functools.partial(one_default, net))
     show("Order 4, 20 splits", performance(tables, dict.fromkeys(TERMS, 1.0)))
 

@@ -176,4 +176,5 @@ def _projection(link: Link, sign: Floats, z: Floats, order: int) -> tuple[Floats
             kernel[i, j] = kernel[j, i] = terms / i
     diagonal = np.arange(1, order + 1)
     kernel[diagonal, diagonal] *= 1 + _RIDGE
-    return e, r, _scalar.solve(kernel[1:, 1:], _scalar.exponential(log_ratio)[1:])
+    gram, w = kernel[1:, 1:], _scalar.exponential(log_ratio)[1:]
+    return e, r, _scalar.unwhiten(gram, _scalar.whiten(gram, w[:, None])[:, 0])

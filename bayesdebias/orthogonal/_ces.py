@@ -9,13 +9,15 @@ polynomials in the level and a basis in d alone, so order q needs only a q x q s
 Parameters are ordered γ, β, solo variance, pair variance.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg, special
 
 from bayesdebias.numerics._types import Floats
-from bayesdebias.orthogonal._scalar import dot, exponential, whiten
+from bayesdebias.orthogonal._scalar import dot, exponential, unwhiten, whiten
 
 _BLOCK = 10_000  # triples at a time, so that the working arrays stay in the cache
 _LOGCOSH = np.array([1 / 2, -1 / 12, 1 / 45, -17 / 2520, 31 / 14175])  # of x², x⁴, ...
@@ -101,37 +103,42 @@ class _Rotated:
         self.premium = premium / self.premium_sd
         self.gap = (triples.solo_gap - triples.d) / self.gap_sd
 
-    def basis(self, order: int) -> tuple[Floats, Floats, Floats]:
-        """Give D(a), Σ_ww, and w_q beside Σ_wu, for a shift of d by a standard deviations.
+    def basis(self, order: int) -> tuple[Floats, Floats, Floats, Floats]:
+        """Give D(a), D(a)², Σ_ww and w_q.
 
-        The likelihood ratio is exp(a z - a²/2 + D(a) z' - D(a)²/2) for the gap z and premium z',
-        and the mean of its product at a and b is exp(ab + D(a) D(b)). The three columns of
-        Σ_wu are for z', (z'² - 1) / √2 and z² - 1.
+        For a shift of d by a standard deviations, the likelihood ratio of the gap z and premium z'
+        is exp(a z - a²/2 + D(a) z' - D(a)²/2). The mean of its product at a and b, whose
+        coefficients are Σ_ww, is exp(ab) Σ_k D(a)^k D(b)^k / k!.
         """
         # One allocation, which the allocator reuses; separate ones cost more than the arithmetic.
-        space = np.empty((2 * order + 6, order + 1, len(self.gap)))
-        powers, gram = space[: order + 2], space[order + 2 : -4, 1:]
-        vectors = space[-4:, 1:].transpose(1, 0, 2)
+        space = np.empty((2 * order + 2, order + 1, len(self.gap)))
+        powers, gram = space[: order + 2], space[order + 2 :, 1:]
+        powers[1] = _shift(self.gamma, self.slope, self.gap_sd, order, 1 / self.premium_sd)
         powers[2, :2] = 0.0
-        powers[1] = _shift(self.gamma, self.slope, self.gap_sd, order) / self.premium_sd
         for k in range(2, order + 1):  # D^k / √k!
+            factor = np.multiply(
+                powers[1, 1 : order - k + 2], k**-0.5, out=powers[0, : order - k + 1]
+            )
             for m in range(k, order + 1):
-                powers[k, m] = dot(powers[k - 1, k - 1 : m], powers[1, m - k + 1 : 0 : -1])
-            powers[k, k:] *= k**-0.5
-        exponent = powers[1] * self.premium - powers[2] * 0.5**0.5
-        exponent[1] += self.gap
-        exponent[2:3] -= 0.5
+                dot(powers[k - 1, k - 1 : m], factor[m - k :: -1], out=powers[k, m])
         for j in range(order):
             rows = powers[1 : j + 2]
             np.einsum("kin,kn->in", rows[:, j + 1 :], rows[:, j + 1], out=gram[j:, j])
-        for j in reversed(range(order)):  # multiply by exp(ab)
-            for i in range(1, j + 1):
-                gram[j:, j] += gram[j - i : order - i, j - i] * (1 / math.factorial(i))
-            gram[j, j] += 1 / math.factorial(j + 1)
-        vectors[:, 0] = exponential(exponent)[1:]
-        vectors[:, 1], vectors[:, 2] = powers[1, 1:], powers[2, 1:]
-        vectors[:, 3] = (np.arange(order) == 1)[:, None]
-        return powers[1], gram, vectors
+        for lag in range(order):  # multiplying by exp(ab) is a convolution along each diagonal
+            diagonal = np.einsum("iin->in", gram[lag:, : order - lag])
+            diagonal[:] = _convolution(order - lag) @ diagonal
+        np.einsum("iin->in", gram)[:] += 1 / special.factorial(np.arange(1, order + 1))[:, None]
+        square = powers[2] * math.sqrt(2)
+        exponent = powers[1] * self.premium
+        exponent[2:] -= square[2:] * 0.5
+        exponent[1] += self.gap
+        exponent[2:3] -= 0.5
+        return powers[1], square, gram, exponential(exponent)[1:]
+
+
+@functools.cache
+def _convolution(size: int) -> Floats:
+    return np.tril(linalg.toeplitz(1 / special.factorial(np.arange(size))))
 
 
 def _residuals(params: Floats, triples: Triples, order: int) -> Floats:
@@ -141,12 +148,16 @@ def _residuals(params: Floats, triples: Triples, order: int) -> Floats:
     premium = beside_level = at.premium
     premium_square, gap_square = at.premium**2 - 1, at.gap**2 - 1
     if order:
-        white = whiten(*at.basis(order)[1:])
-        fitted = np.einsum("kcn,kn->cn", white[:, 1:], white[:, 0])
-        premium = premium - fitted[0]
-        beside_level = premium + white[-1, 1] * white[-1, 0]  # the level uses up one order
-        premium_square -= math.sqrt(2) * fitted[1]
-        gap_square -= fitted[2]
+        # Under a shift, the means of z', z'² - 1 and z² - 1 are D(a), D(a)² and a², which is Σ_wu.
+        shift, square, gram, w = at.basis(order)
+        white = whiten(gram, np.stack([w, shift[1:]], axis=1))
+        last = white[-1, 0] * white[-1, 1]
+        weights = unwhiten(gram, white[:, 0])
+        premium = premium - dot(shift[1:], weights)
+        beside_level = premium + last  # the level uses up one order
+        if order > 1:
+            premium_square -= dot(square[2:], weights[1:])
+            gap_square -= weights[1]
     own, other = at.share * at.premium_sd, (1 - at.share) * at.premium_sd
     error = own * premium if order else own * premium + level
     product = 2 * level * beside_level
@@ -161,24 +172,26 @@ def _expected_output(params: Floats, triples: Triples, order: int) -> Floats:
     at = _Rotated(params, triples)
     corrections = np.ones((order + 1, len(at.gap)))
     if order:
-        shift, gram, vectors = at.basis(order)
+        shift, _, gram, w = at.basis(order)
         # With the level's mean held fixed, log output moves by a share of the change in h.
-        vectors[:, 1] = exponential(at.share * at.premium_sd * shift)[1:]  # b_q
-        white = whiten(gram, vectors[:, :2])
+        b = exponential(at.share * at.premium_sd * shift)[1:]
+        white = whiten(gram, np.stack([w, b], axis=1))
         corrections[1:] += np.cumsum(white[:, 0] * white[:, 1], axis=0)
     level = _level_weights(at.level, at.level_variance, order)
     return params[1] * np.exp(triples.s + at.h + params[3] / 2) * dot(level, corrections[::-1])
 
 
-def _shift(gamma: float, slope: Floats, step: float, order: int) -> Floats:
-    """Expand h(d + step a) - h(d) in a, from h' = tanh(γd) and tanh' = 1 - tanh²."""
-    tanh = np.empty((order + 1, len(slope)))
-    tanh[0] = slope
+def _shift(gamma: float, slope: Floats, step: float, order: int, factor: float = 1.0) -> Floats:
+    """Expand factor * (h(d + step a) - h(d)) in a, from h' = tanh(γd) and tanh' = 1 - tanh²."""
+    series = np.empty((order + 2, len(slope)))
+    series[0], series[1], tanh = 0.0, slope, series[1:]
     for m in range(1, order):
-        tanh[m] = ((m == 1) - dot(tanh[:m], tanh[m - 1 :: -1])) * (gamma * step / m)
-    series = np.zeros_like(tanh)
-    series[1:] = tanh[:order] * (step / np.arange(1, order + 1))[:, None]
-    return series
+        dot(tanh[:m], tanh[m - 1 :: -1], out=tanh[m])
+        if m == 1:
+            tanh[m] -= 1.0
+        tanh[m] *= -gamma * step / m
+    tanh[:order] *= (factor * step / np.arange(1, order + 1))[:, None]
+    return series[:-1]
 
 
 def _hermite(error: Floats, variance: float, order: int) -> Floats:

@@ -129,7 +129,7 @@ def cross_fit(plan: Plan, log: WarningLog | None = None, with_gap: bool = False)
             f"{failure} The estimates average the other splits, and may be biased by that "
             "selection: the data say little about some parameter."
         )
-    influence, gap = (sum(job[i] for job in jobs) / len(solved) for i in (2, 3))
+    influence, gap = _means([job[2:] for job in jobs], len(solved))
     return CrossFit(plan, solved, influence, gap if with_gap else None)
 
 
@@ -150,7 +150,7 @@ def carry_forward(
         progress=fit.plan.progress,
         description="Sample splits",
     )
-    value, own, slope = (sum(job[i] for job in jobs) / len(params) for i in range(3))
+    value, own, slope = _means(jobs, len(params))
     return value, own, fit.influence @ slope.T
 
 
@@ -187,6 +187,10 @@ def bootstrap(plan: Plan, params: Floats, draws: int) -> Floats:
             refit, range(draws), n_jobs=plan.n_jobs, progress=plan.progress, description="Bootstrap"
         )
     )
+
+
+def _means(totals: Sequence[Sequence[Any]], count: int) -> list[Any]:
+    return [sum(parts) / count for parts in zip(*totals, strict=True)]
 
 
 def _batches(numbers: Sequence[int]) -> list[Sequence[int]]:

@@ -283,7 +283,7 @@ def _covariance_given_variance(
     """
     gradients = design.gradients(effects)
     solved = design.effects(gradients, solve)
-    linear = symmetric(sum(g.T @ s for g, s in zip(gradients, solved, strict=True)))
+    linear = symmetric(gradients[0].T @ solved[0] + gradients[1].T @ solved[1])
     root = covariance_root(regressors.inverse) if regressors.inverse.size else regressors.inverse
     through = -sum(g.T @ e for g, e in zip(gradients, regressors.effects, strict=True)) @ root
     values, vectors = np.linalg.eigh(linear - variance * traces.double)

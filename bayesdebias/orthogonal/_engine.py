@@ -22,7 +22,7 @@ from bayesdebias.orthogonal._quadrature import MAX_POINTS, grid_points
 MAX_DERIVATIVES = 500
 MAX_COVARIANCE = 500
 _CELLS = 400_000  # per working array, which then stays in the cache
-_TRIAL_UNITS = 8
+TRIAL_UNITS = 8
 _MAX_LEVEL = 30
 
 
@@ -81,7 +81,7 @@ class Moments:
             return moments
         if isinstance(at, DiscreteExpansion) or at.ring.order == 0:
             return replace(moments, level=0)
-        trial = expand_model(at.model, spaced(at.block, _TRIAL_UNITS), at.theta, at.ring.order)
+        trial = expand_model(at.model, spaced(at.block, TRIAL_UNITS), at.theta, at.ring.order)
         return replace(moments, level=moments._settled_level(trial))
 
     def evaluate(self, at: Expansion) -> Floats:
@@ -129,7 +129,7 @@ class Moments:
             gap = self.series(at, None, block, y) - self.series(at, "eta", block, y)
             weights = weights[..., None]
             gap = at.ring.multiply(weights, gap) if len(weights) > 1 else weights * gap
-            total += group_sums(each(np.hstack(gap)), units, len(at.block.units))
+            total += group_sums(each(np.hstack(list(gap))), units, len(at.block.units))
         return np.array(np.hsplit(total, at.ring.size))
 
     def _arguments(self, at: Expansion, vary: str | None, block: Block, y: Any) -> list[Named]:
@@ -156,16 +156,3 @@ class Moments:
 def spaced(block: Block, count: int) -> Block:
     """Take a few units from across a block."""
     return block.take(np.unique(np.linspace(0, len(block.units) - 1, count).astype(int)))
-
-
-def check_separate(evaluate: Callable[[Block], Floats], block: Block) -> None:
-    """Refuse functions that mix units, such as by a mean over the first axis."""
-    block = spaced(block, _TRIAL_UNITS)
-    together = evaluate(block)
-    alone = np.vstack([evaluate(block.take([i])) for i in range(len(block.units))])
-    if (np.abs(together - alone) > 1e-6 * np.abs(together).max(axis=0) + 1e-9).any():
-        raise InputError(
-            "A function gives a unit different values alone and among others. Each unit must "
-            "depend on its own data only: sum over rows with axis=1, keepdims=True, and compute "
-            "anything that pools units as a column beforehand."
-        )

@@ -1,6 +1,6 @@
 """The estimating equations (3.3) and (3.4) of a user's model, for one split."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +14,7 @@ from bayesdebias.orthogonal._clusters import Clusters
 from bayesdebias.orthogonal._engine import Moments
 from bayesdebias.orthogonal._expansion import Expansion, SingularBasisError
 from bayesdebias.orthogonal._gmm_step import gmm_step
+from bayesdebias.orthogonal._guards import check_functions
 from bayesdebias.orthogonal._models import Block, DiscreteModel
 from bayesdebias.orthogonal._plug_in import information_scale, maximize
 from bayesdebias.orthogonal._solve import Solution, climb, ladder, resume
@@ -92,9 +93,8 @@ class Equations:
                         f"At the starting values and preliminary estimates, {fault}. Check the "
                         "model's functions, or start from other values."
                     )
-            check_functions(
-                self.units.model, self.blocks, self._named(self.start), self.problem, order
-            )
+            functions = [f for f in (self.problem.moments, self.problem.target) if f is not None]
+            check_functions(self.units, self.blocks, self._named(self.start), functions, order)
 
     def named(self, function: Moments | None) -> Moments | None:
         """Learn what a function of the user's returns."""
@@ -111,7 +111,7 @@ class Equations:
         with np.errstate(all="ignore"):
             for block in self.blocks:
                 at = self._at(block, params[: len(self.names)], 1)
-                information = sum((factor[:, 1:] ** 2).sum(axis=0) for factor in at.factors())
+                information = at.effect_information()
                 ratios.append(np.array([at.likelihood_ratio()[1:] ** 2, information]))
             squares, expected = np.nansum(np.concatenate(ratios, axis=2), axis=2)
         return len(self.scored) >= 100 and bool((squares < 0.5 * expected).all())
@@ -245,18 +245,3 @@ class Equations:
             raise ConvergenceError("The target or a derivative of it is not finite.")
         params = np.append(root.params, values.mean(axis=0))
         return replace(root, params=params, influence=np.hstack([root.influence, influence]))
-
-
-def check_functions(
-    model: Any, blocks: list[Block], theta: Mapping[str, float], problem: Problem, order: int
-) -> None:
-    """Refuse functions that mix units or cannot be differentiated."""
-
-    def evaluate(block: Block) -> Floats:
-        at = _engine.expand_model(model, block, theta, min(order, 1))
-        parts = [at.score()[0], at.likelihood_ratio().T]
-        for extra in filter(None, (problem.moments, problem.target)):
-            parts += list(extra.series(at, "eta", block, block.y))
-        return np.hstack(parts)
-
-    _engine.check_separate(evaluate, max(blocks, key=lambda block: len(block.units)))

@@ -84,6 +84,10 @@ class Expansion(abc.ABC):
     def draw(self, rng: np.random.Generator) -> Floats:
         """Simulate the outcomes."""
 
+    def effect_information(self) -> Any:
+        """Give the information on each effect, (effects, n), from an expansion of order 1."""
+        return sum((factor[:, 1:] ** 2).sum(axis=0) for factor in self.factors())
+
     @functools.cached_property
     def weights(self) -> Floats:
         """Σ_ww⁻¹ w_q, as (monomials less one, n)."""

@@ -13,7 +13,7 @@ from bayesdebias.orthogonal._expansion import Expansion
 from bayesdebias.orthogonal._models import call, expand
 from bayesdebias.orthogonal._monomials import Monomials
 from bayesdebias.orthogonal._quadrature import pieces, sparse_grid
-from bayesdebias.orthogonal._taylor import Taylor
+from bayesdebias.orthogonal._taylor import Taylor, coefficients
 
 
 class GaussianExpansion(Expansion):
@@ -81,14 +81,15 @@ class GaussianExpansion(Expansion):
             square = square / variance + np.log(variance)
         exponent = -square.coefficients.sum(axis=2) / 2
         exponent[0] = 0.0
-        return np.exp(Taylor(exponent, self.ring)).coefficients
+        return coefficients(np.exp(Taylor(exponent, self.ring)), self.ring)
 
     def factors(self) -> Iterator[Floats]:
         """Give c_k(a) = E He_k(z) / √k! under η + a, which is D^k / √k! if v is zero."""
         shift, stretch, ring = self.shift, self.stretch, self.ring
         if stretch is None and shift.shape[2] >= ring.size:
             # A rotation of z leaves no more outcomes that move than there are monomials.
-            shift = np.linalg.qr(shift[1:].transpose(1, 2, 0), mode="r").transpose(2, 0, 1)
+            triangle: Any = np.linalg.qr(shift[1:].transpose(1, 2, 0), mode="r")
+            shift = triangle.transpose(2, 0, 1)
             shift = np.concatenate([np.zeros_like(shift[:1]), shift])
         series = [shift]
         for k in range(1, ring.order * (1 if stretch is None else 2)):
@@ -149,7 +150,7 @@ class GaussianExpansion(Expansion):
         spread = call(model._spread, self.arguments(vary))
         if not model._full:
             return mean, self._by_outcome(spread, ring, "The variance")
-        shape = getattr(spread, "shape", ())
+        shape: Any = getattr(spread, "shape", ())
         if shape[-2:] != (size, size):
             raise InputError(
                 f"The covariance must be an array of shape {size, size} or {count, size, size} for "

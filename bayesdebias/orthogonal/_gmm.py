@@ -138,7 +138,7 @@ def orthogonal_gmm(
     splitting = callable(preliminary) and not _preliminary.is_posterior(preliminary)
     if splitting:
         sample = _splittable(model, sample, unit, folds, log)
-    units = make_units(model, sample, unit, data)
+    units = make_units(model, sample, unit, time, data)
     clusters = _clusters(units, grouping, log)
 
     if splitting:

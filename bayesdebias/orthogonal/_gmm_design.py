@@ -16,6 +16,7 @@ from bayesdebias.numerics._types import Floats, Ints
 from bayesdebias.orthogonal import _engine
 from bayesdebias.orthogonal._clusters import Clusters
 from bayesdebias.orthogonal._equations import Equations, Problem
+from bayesdebias.orthogonal._guards import check_separable
 from bayesdebias.orthogonal._models import DiscreteModel
 from bayesdebias.orthogonal._preliminary import resolve
 from bayesdebias.orthogonal._units import Units
@@ -112,6 +113,10 @@ class GmmDesign:
         """Try the user's functions, and learn the names of what they return."""
         equations = self.split(0, 0, order)
         equations.check(order)
+        if self.splitter is not None:
+            whole = self.units.blocks(np.arange(len(self.units.y)), self.by_split[0][0][1], 1)
+            with np.errstate(all="ignore"):
+                check_separable(self.units, whole, self.units.model._start)
         moments, target = (equations.named(f) for f in (self.problem.moments, self.problem.target))
         design = replace(self, problem=replace(self.problem, moments=moments, target=target))
         if design.spare_moments < 0:

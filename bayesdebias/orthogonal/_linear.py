@@ -5,7 +5,7 @@ effect, so no sample is split. At orders 0 and 1 that effect gives the within es
 """
 
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.polynomial import Polynomial
@@ -80,7 +80,7 @@ class LinearPanel:
         gram, adjusted = x.T @ x, self.dynamic and order >= 2
         if adjusted:
             sizes, counts = np.unique(lengths, return_counts=True)
-            total = sum(
+            total: Any = sum(
                 count * _adjustment(size) for size, count in zip(sizes, counts, strict=True)
             )
             along = invert(gram)[0]  # how all the slopes follow a change in ρ

@@ -26,6 +26,12 @@ class Block:
     y: Floats  # (n, outcomes * rows), one outcome after another; codes for a finite outcome
     eta: Floats
 
+    def columns(self, which: Ints) -> "Block":
+        """Select or reorder each unit's rows."""
+        y = self.y.reshape(len(self.y), -1, self.rows.shape[1])[:, :, which]
+        x = {name: values[:, which] for name, values in self.x.items()}
+        return replace(self, rows=self.rows[:, which], x=x, y=y.reshape(len(y), -1))
+
     def take(self, which: Any) -> "Block":
         """Select or repeat units."""
         x = {name: values[which] for name, values in self.x.items()}
@@ -198,7 +204,7 @@ def check_function(name: str, function: Any) -> Callable[..., Any]:
 
 def starting_values(option: str, values: Any) -> dict[str, float]:
     """Require a finite number for each name."""
-    pairs = list(values.items()) if hasattr(values, "items") else [(None, None)]
+    pairs: Any = list(values.items()) if hasattr(values, "items") else [(None, None)]
     if len(pairs) > MAX_PARAMETERS or not all(
         isinstance(name, str) and isinstance(value, numbers.Real) and np.isfinite(float(value))
         for name, value in pairs

@@ -14,8 +14,8 @@ from bayesdebias.numerics._types import Floats
 from bayesdebias.numerics._variance import group_sums
 from bayesdebias.orthogonal import _engine, _preliminary
 from bayesdebias.orthogonal._crossfit import MAX_ORDER
-from bayesdebias.orthogonal._equations import Problem, check_functions
 from bayesdebias.orthogonal._expansion import Expansion
+from bayesdebias.orthogonal._guards import check_functions
 from bayesdebias.orthogonal._models import (
     Block,
     DiscreteModel,
@@ -27,7 +27,8 @@ from bayesdebias.orthogonal._models import (
 from bayesdebias.orthogonal._units import Units, make_units, read_rows
 
 _CHECKED_UNITS = 4
-_DISTANCES = 2.0 ** -np.arange(10)  # in standard errors of a unit's own estimate of its effects
+# In standard errors of a unit's own estimate of its effects. The last one measures rounding error.
+_DISTANCES = 2.0 ** -np.array([0, 0.5, 1, 1.5, 2, 2.5, 3, 4, 5, 7, 35])
 
 
 class OrthogonalMoment:
@@ -147,7 +148,7 @@ class OrthogonalMoment:
             truth = self._expand(block, theta)
             names, evaluate = self._evaluator(truth)
             first = _engine.expand_model(self._model, block, theta, 1)
-            information = sum((factor[:, 1:] ** 2).sum(axis=0) for factor in first.factors())
+            information = first.effect_information()
             direction = stream(seed).standard_normal(block.eta.shape)
             direction /= np.linalg.norm(direction, axis=1, keepdims=True) * np.sqrt(information.T)
 
@@ -165,11 +166,16 @@ class OrthogonalMoment:
 
             level = self._level(truth)
             base, size = mean(0.0, level)
-            # Pooling d and -d cancels the next term of the expansion, which would bend the slope.
-            both = np.array([[mean(d, level)[0], mean(-d, level)[0]] for d in _DISTANCES])
-            bias = np.sqrt(((both - base) ** 2).sum(axis=(1, 2)))
-        floor = 1e-12 * np.linalg.norm(size, axis=0)
-        slopes = [_slope(column, low) for column, low in zip(bias.T, floor, strict=True)]
+            ahead, behind = (
+                np.array([mean(sign * d, level)[0] - base for d in _DISTANCES]) for sign in (1, -1)
+            )
+        # Taken apart, the odd and even powers of d each lack the term that would bend the slope.
+        parts = np.linalg.norm([ahead - behind, ahead + behind], axis=2)
+        floors = np.maximum(1e-14 * np.linalg.norm(size, axis=0), 100 * parts[:, -1])
+        slopes = [
+            np.min([_slope(parts[i, :-1, j], floors[i, j]) for i in range(2)])
+            for j in range(len(names))
+        ]
         return pd.Series(slopes, index=names, name="slope")
 
     def _read(
@@ -179,13 +185,12 @@ class OrthogonalMoment:
         for name in model._start.keys() - theta.keys():
             raise InputError(f"theta has no value for {name!r}. Give one for each parameter.")
         sample = read_rows(model, data, unit, time, {"eta": _preliminary.named_columns(eta)}, log)
-        units = make_units(model, sample, unit, data)
+        units = make_units(model, sample, unit, time, data)
         effects = _preliminary.resolve(eta, units, 0, log)
         blocks = units.blocks(np.arange(sample.nobs), effects, self._order)
         with np.errstate(all="ignore"):
-            check_functions(
-                model, blocks, theta, Problem({}, self._function, None, None), self._order
-            )
+            functions = [] if self._function is None else [self._function]
+            check_functions(units, blocks, theta, functions, self._order)
         return units, blocks, theta
 
     def _expand(self, block: Block, theta: Mapping[str, float]) -> Expansion:

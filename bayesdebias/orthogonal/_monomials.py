@@ -27,7 +27,7 @@ class Monomials:
             np.array(
                 [
                     position[tuple(sorted(left + right))]
-                    for right in self.factors[: np.sum(self.degrees <= order - len(left))]
+                    for right in self.factors[: int(np.sum(self.degrees <= order - len(left)))]
                 ]
             )
             for left in self.factors

@@ -9,9 +9,9 @@ import numpy as np
 from bayesdebias.numerics._types import Floats
 
 
-def dot(left: Floats, right: Floats) -> Floats:
+def dot(left: Floats, right: Floats, out: Floats | None = None) -> Floats:
     """Sum products over the first axis, without a temporary."""
-    return np.einsum("k...,k...->...", left, right)
+    return np.einsum("k...,k...->...", left, right, out=out)
 
 
 def multiply(left: Floats, right: Floats) -> Floats:
@@ -25,29 +25,32 @@ def exponential(series: Floats) -> Floats:
     result = np.empty_like(series)
     result[0] = 1.0
     for m in range(1, len(series)):
-        result[m] = dot(slope[m:0:-1], result[:m]) * (1 / m)
+        dot(slope[m:0:-1], result[:m], out=result[m])
+        result[m] *= 1 / m
     return result
 
 
 def whiten(gram: Floats, vectors: Floats) -> Floats:
     """Apply L⁻¹ to ``vectors`` (q, columns, n), where LL' = ``gram`` (q, q, n), in place.
 
-    Only the lower triangle is read. As L is triangular, the first j rows of the result serve for
-    order j: x' Σ_ww⁻¹ w is the sum of the products of the whitened x and w.
+    Only the lower triangle is read, and it is left holding L with its diagonal inverted. As L is
+    triangular, the first j rows of the result serve for order j: x' Σ_ww⁻¹ w is the sum of the
+    products of the whitened x and w.
     """
     for j in range(len(gram)):
         if j:
             gram[j:, j] -= np.einsum("ikn,kn->in", gram[j:, :j], gram[j, :j])
             vectors[j] -= np.einsum("kcn,kn->cn", vectors[:j], gram[j, :j])
-        inverse = 1 / np.sqrt(gram[j, j])
+        gram[j, j] = inverse = 1 / np.sqrt(gram[j, j])
         gram[j + 1 :, j] *= inverse
         vectors[j] *= inverse
     return vectors
 
 
-def solve(gram: Floats, w: Floats) -> Floats:
-    """Compute Σ_ww⁻¹ w for ``w`` (q, n), overwriting both arguments."""
-    whiten(gram, w[:, None])
-    for j in reversed(range(len(gram))):
-        w[j] = (w[j] - dot(gram[j + 1 :, j], w[j + 1 :])) / np.sqrt(gram[j, j])
-    return w
+def unwhiten(factor: Floats, white: Floats) -> Floats:
+    """Turn a whitened w (q, n) into Σ_ww⁻¹ w in place, with the matrix that `whiten` left."""
+    white[-1] *= factor[-1, -1]
+    for j in reversed(range(len(factor) - 1)):
+        white[j] -= dot(factor[j + 1 :, j], white[j + 1 :])
+        white[j] *= factor[j, j]
+    return white

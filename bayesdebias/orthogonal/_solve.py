@@ -11,6 +11,7 @@ from bayesdebias.numerics._roots import Root, find_root
 from bayesdebias.numerics._types import Floats
 
 _TOLERANCE = 1e-5  # one Newton step with a fresh Jacobian follows, which squares it
+_NEAR = 1e-3  # close enough to a root to take its Jacobian there
 _ROUGH = 1e-2  # enough for a lower order that only supplies a starting point
 _DIFFERENCE = 1e-6
 
@@ -50,7 +51,7 @@ def resume(contributions: Contributions, start: Floats, slope: Floats) -> Soluti
     """Solve from another split's root and Jacobian, which is quick when it works."""
     system = _Secant(contributions, slope)
     try:
-        return _finish(system, system.search(start, _TOLERANCE))
+        return _finish(system, system.search(start, _NEAR))
     except ConvergenceError:
         return None
 
@@ -116,15 +117,18 @@ def _search(system: _Secant, start: Floats, tolerance: float) -> Root:
 
 
 def _finish(system: _Secant, root: Root) -> Solution:
-    """Confirm a root by one step with a fresh Jacobian, which also gives the influence."""
+    """Confirm a root by steps with a fresh Jacobian, which also gives the influence."""
     with np.errstate(all="ignore"):
         slope = system.fresh_slope(system.at)
         # A score falls through a root that estimates the truth; a rising one is a spurious root.
         if not np.isfinite(slope).all() or np.linalg.slogdet(-slope)[0] <= 0:
             raise ConvergenceError("The only root found is one where the scores rise.")
         inverse = np.linalg.inv(slope)
-        step, influence = -inverse @ system.total, -system.rows @ inverse.T
-    size = float(np.abs(step).max())
-    if not size < 10 * _TOLERANCE * max(1.0, np.abs(system.at).max()):
-        raise ConvergenceError("The moments fade away without crossing zero.")
-    return Solution(system.at + step, influence, slope, root.iterations, size)
+        for _ in range(3):
+            step = -inverse @ system.total
+            size = float(np.abs(step).max())
+            if size < 2 * _TOLERANCE * max(1.0, np.abs(system.at).max()):
+                influence = -system.rows @ inverse.T
+                return Solution(system.at + step, influence, slope, root.iterations, size)
+            system.value(system.at + step)
+    raise ConvergenceError("The moments fade away without crossing zero.")

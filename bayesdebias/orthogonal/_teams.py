@@ -156,9 +156,8 @@ def read_teams(
     _check_positive(by_team, np.unique(t[(paired | solo) & (values <= 0)]), teams, output)
 
     code = (np.cumsum(used) - 1)[w]
-    seats = np.flatnonzero(paired)
-    seats = seats[np.argsort(t[seats], kind="stable")].reshape(-1, 2).T
-    warn_if_concentrated(*code[seats], worker, log)
+    seats = np.flatnonzero(paired)[np.argsort(t[paired], kind="stable")].reshape(-1, 2).T
+    warn_if_concentrated(code[seats[0]], code[seats[1]], worker, log)
     clusters = Clusters(f"clustered by {worker!r} ({used.sum():,} clusters)", *code[seats])
     found = Teams(
         np.log(values[seats[0]]),

@@ -24,6 +24,7 @@ class Units:
     sample: Sample
     ids: Ids
     named: bool  # by a column; otherwise each row is a unit, labelled by the table's index
+    ordered: bool  # whether a time column orders each unit's rows
     x: dict[Any, Any]
     y: Floats  # (rows, outcomes)
 
@@ -82,7 +83,7 @@ def read_rows(
     return encode_panel(sample, unit, time).sample
 
 
-def make_units(model: Any, sample: Sample, unit: Any, data: Any) -> Units:
+def make_units(model: Any, sample: Sample, unit: Any, time: Any, data: Any) -> Units:
     """Encode the rows."""
     if unit is None:
         index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(sample.source))
@@ -92,7 +93,7 @@ def make_units(model: Any, sample: Sample, unit: Any, data: Any) -> Units:
     x = {name: _covariate(sample, name) for name in model._covariates}
     if not isinstance(model, DiscreteModel):
         y = np.column_stack([_outcomes.continuous(sample.frame[n]) for n in model._outcomes])
-        return Units(model, sample, ids, unit is not None, x, y)
+        return Units(model, sample, ids, unit is not None, time is not None, x, y)
     outcome = sample.frame[model._outcomes[0]]
     values = [int(v) if isinstance(v, bool | np.bool_) else v for v in model._values]
     codes = match_labels(
@@ -103,7 +104,7 @@ def make_units(model: Any, sample: Sample, unit: Any, data: Any) -> Units:
             f"The outcome {outcome.name!r} holds {some(outcome[codes < 0].unique())}, but the "
             f"model has values={model._values}. List the outcome's values in the model."
         )
-    return Units(model, sample, ids, unit is not None, x, codes[:, None])
+    return Units(model, sample, ids, unit is not None, time is not None, x, codes[:, None])
 
 
 def _covariate(sample: Sample, name: Any) -> Any:

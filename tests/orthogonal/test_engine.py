@@ -213,8 +213,8 @@ def test_orders_in_other_models(model, function, order):
 @pytest.mark.parametrize("model", [designs.regression_model(), HETEROSKEDASTIC, ORDERED])
 def test_order_of_moments_that_involve_the_outcome(model):
     data, eta = designs.panel("probit", units=2, periods=2), {"a": "effect", "b": "guess"}
-    moment = bd.OrthogonalMoment(model, 2, moments=with_outcome)
-    slopes = moment.check_order(data, {"beta": 0.8, "cut": 0.9, "sigma2": 1}, eta=eta, unit="id")
+    moment, theta = bd.OrthogonalMoment(model, 2, moments=with_outcome), {"beta": 0.8, "cut": 0.9}
+    slopes = moment.check_order(data, theta | {"sigma2": 1}, eta=eta, **designs.PANEL)
     np.testing.assert_allclose(slopes, 3, atol=0.3)
 
 

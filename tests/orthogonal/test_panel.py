@@ -6,6 +6,7 @@ from scipy import optimize, special, stats
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bayesdebias as bd
+from models import orthogonal_panels
 
 from . import designs
 from .designs import PANEL
@@ -171,3 +172,8 @@ def test_models_that_do_not_fit_are_refused():
         fit("y ~ x", data.assign(y=data["x"] + data["effect"]), "gaussian")
     with pytest.warns(bd.InferenceWarning, match="fewer than 4 periods"):
         fit("y ~ x", data.query("t < 3"), "probit", order=4, splits=1)
+
+
+def test_study_runs(capsys):
+    orthogonal_panels.main(["--replications", "1"])
+    assert "General engine" in capsys.readouterr().out

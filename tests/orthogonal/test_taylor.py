@@ -15,10 +15,12 @@ from . import designs
 POINTS = np.array([[0.35, 0.5, 0.62], [0.4, 0.45, 0.7]])
 MATRIX = np.arange(6.0).reshape(3, 2)
 
-FUNCTIONS = {
-    name: (lambda a, b, f=getattr(np, name, None) or getattr(special, name): f(a * b + 0.2))
-    for name in _series.BY_NAME
-} | {
+
+def applied(name):
+    return lambda a, b: getattr(np if hasattr(np, name) else special, name)(a * b + 0.2)
+
+
+FUNCTIONS = {name: applied(name) for name in _series.BY_NAME} | {
     "arithmetic": lambda a, b: (1 - a) / (b + 2) - 3 / a + (-b) * 2 + np.square(+a),
     "powers": lambda a, b: a**b + 2.0**a + b**-1.5 + (a - 0.5) ** np.array([0, 1, 3]),
     "logaddexp": lambda a, b: np.logaddexp(3 * a, b + 1) + np.logaddexp(0, -b),

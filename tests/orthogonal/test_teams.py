@@ -133,9 +133,11 @@ def test_impossible_teams_are_refused():
 
 def test_splits_without_a_root_are_counted():
     with pytest.warns(bd.InferenceWarning, match="no usable root in"):
-        found = fit(designs.teams(1, 0.06, (1, 1, 1, 1)), splits=10)
+        found = fit(designs.teams(0, 0.03, (1, 1, 1, 1)), splits=10, order=2)
     lost = found.diagnostics["splits_without_root"]
     assert 0 < lost == 10 - len(found.diagnostics["split_estimates"])
+    with pytest.raises(bd.ConvergenceError, match="too few two-person teams"):
+        fit(designs.teams(1, 0.03, (1, 1, 1, 1)), splits=4, order=2)
 
 
 def test_study_runs(capsys):
