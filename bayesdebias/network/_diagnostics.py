@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from bayesdebias._errors import WarningLog
+from bayesdebias._errors import ConvergenceError, WarningLog
 from bayesdebias.network._equations import Equations, unpack
 from bayesdebias.network._model import Model
-from bayesdebias.network._ridge import Ridge
+from bayesdebias.network._ridge import NEAR, Ridge
 from bayesdebias.network._search import Candidate
 from bayesdebias.network._variance import Estimate
 from bayesdebias.numerics._types import Floats
@@ -16,6 +16,7 @@ _PLAUSIBLE = 3.0  # log-likelihood below the best, as in a 95% region for two pa
 _LOPSIDED = 1.5
 _DRIFT = 0.4
 _RIDGE_CORRELATION, _EXTREME_CORRELATION = -0.9, 0.99
+_HOPELESS = 0.1  # log-likelihood per row: a residual variance higher by a fifth
 _HIGH_LEVEL = 5.0  # group effects, in standard deviations of the errors
 _PINNED = 0.1  # α, in units of the network's growth rate
 
@@ -32,6 +33,7 @@ def diagnose(
     model, zeta = equations.model, candidates[0].root.x
     block = slice(model.k, model.k + len(zeta))
     cov = estimate.cov[block, block]
+    _check_distance(ridge, candidates[0], cov, rates, log)
     if estimate.conservative:
         log.warn(
             "The bias-corrected variance is not positive definite, as happens with few or very "
@@ -39,21 +41,14 @@ def diagnose(
         )
     _check_level(equations, zeta, log)
     _check_origin(equations.model, zeta, log)
-    top = ridge.peaks()[0]
-    summit = np.array([ridge.alpha[top], ridge.tau[top]])[: len(zeta)]
-    if (np.abs(zeta - summit) > np.maximum(4 * np.sqrt(np.diag(cov)), 1.0)).any():
-        log.warn(
-            f"The root found is far from the highest point of the quasi-likelihood, at "
-            f"{_point(summit / rates)}, and may be spurious. Compare with robust=False, and see "
-            "plot('objective')."
-        )
     if not model.has_tau:
         return {}
 
     correlation = float(cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]))
     # Heteroskedasticity inflates differences in the objective as it does the variance of α given τ.
-    inflation = np.clip(cov[0, 0] * (1 - correlation**2) / ridge.crests[top].width ** 2, 1.0, 4.0)
-    floor = candidates[0].objective - _PLAUSIBLE * inflation
+    width = ridge.crests[ridge.peaks()[0]].width
+    inflation = np.clip(cov[0, 0] * (1 - correlation**2) / width**2, 1.0, 4.0)
+    floor = candidates[0].objective - NEAR * inflation
     on_ridge = not model.separate or correlation < _RIDGE_CORRELATION
     uses_signal = not equations.estimator.quadratic
     if len(candidates) > 1 and candidates[1].objective > floor:
@@ -113,6 +108,26 @@ def _signal_drift(equations: Equations, zeta: Floats, cov: Floats) -> float:
     here = signal(zeta)
     change = max(np.linalg.norm(signal(zeta + side * reach) - here) for side in (-1, 1))
     return float(change / np.linalg.norm(here))
+
+
+def _check_distance(
+    ridge: Ridge, chosen: Candidate, cov: Floats, rates: Floats, log: WarningLog
+) -> None:
+    """Question a root further from the likelihood's top than heteroskedasticity explains."""
+    top, zeta = ridge.peaks()[0], chosen.root.x
+    summit = np.array([ridge.alpha[top], ridge.tau[top]])[: len(zeta)]
+    if (np.abs(zeta - summit) <= np.maximum(4 * np.sqrt(np.diag(cov)), 1.0)).all():
+        return
+    if ridge.height[top] - chosen.objective > NEAR + _HOPELESS * ridge.model.dof:
+        raise ConvergenceError(
+            f"The estimating equations have no root near the top of the quasi-likelihood, at "
+            f"{_point(summit / rates)}; the one at {_point(zeta / rates)} fits far worse. This "
+            "happens in very small groups. Try error_network=False, or robust=False."
+        )
+    log.warn(
+        f"The root found is far from the top of the quasi-likelihood, at {_point(summit / rates)}, "
+        "and may be spurious. Compare with robust=False, and see plot('objective')."
+    )
 
 
 def _check_level(equations: Equations, zeta: Floats, log: WarningLog) -> None:

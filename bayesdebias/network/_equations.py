@@ -16,8 +16,10 @@ import numpy as np
 from scipy import sparse
 
 from bayesdebias.network._blocks import Blocks, Groups, projection, squared_projection_inverse
-from bayesdebias.network._model import Model
+from bayesdebias.network._model import Model, Slice
 from bayesdebias.numerics._types import Floats
+
+_MOST_CORRECTION = 2.0  # relative to the network; a group with equal u needs at most 1
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,7 @@ class Centring:
 
     a: Floats
     b: Floats
-    counted: Floats  # 0 in the rows that those equations leave out, else 1
+    share: Floats  # the weight of the row's group in the equation for α; 1 with few exceptions
 
 
 class Equations:
@@ -91,8 +93,8 @@ class Equations:
             return (np.array([v @ peers, v @ errors]) - means)[: len(zeta)]
         if not estimator.published:
             x, r = model.at(tau).project(x), v
-        v = v * weights.counted
-        return np.array([v @ (peers - weights.a * x), v @ (errors - weights.b * r)])[: len(zeta)]
+        for_alpha = (weights.share * v) @ (peers - weights.a * x)
+        return np.array([for_alpha, v @ (errors - weights.b * r)])[: len(zeta)]
 
 
 def unpack(zeta: Floats) -> tuple[float, float]:
@@ -112,10 +114,25 @@ def centring(model: Model, estimator: Estimator, tau: float) -> Centring:
     if estimator.published:
         # (3.18) first takes the diagonal out of T, which comes to the same a as (4.25).
         return Centring(of_t / (1 - u**2), of_m / (1 - u**2), ones)
-    a, b = squared_projection_inverse(u, groups).apply(np.column_stack([of_t, of_m])).T
-    # In a group of two, Q has rank one, and the only weights with a zero diagonal are zero.
-    in_pair = model.grouped & (groups.sizes == 2)[groups.codes]
-    return Centring(a, b, 1.0 - in_pair)
+    inverse = squared_projection_inverse(u, groups)
+    a, b = inverse.apply(np.column_stack([of_t, of_m])).T
+    return Centring(a, b, _group_shares(model, fixed, inverse) if model.grouped else ones)
+
+
+def _group_shares(model: Model, fixed: Slice, inverse: Blocks) -> Floats:
+    """Weight each group in the equation for α, so that no small one can take it over.
+
+    Unless rows are normalised, QT has a part QTP, whose diagonal only a large Q Diag(a) Q can
+    cancel where Q ∘ Q is nearly singular. A group of three with an isolate gets there at τ = -1,
+    and the pole makes false roots with tiny standard errors. Such a group fades out smoothly, and
+    any group weights keep the mean at zero. In a group of two nothing cancels that diagonal.
+    """
+    groups, leak = model.groups, fixed.project(fixed.peers_of_u)  # QTu
+    diagonal = leak * fixed.u
+    correction = groups.sums(diagonal * inverse.apply(diagonal))  # its squared Frobenius norm
+    allowed = _MOST_CORRECTION * np.maximum(groups.sums(leak**2), model.squared_weights)
+    ratio = np.divide(allowed, correction, out=np.ones(len(allowed)), where=correction > allowed)
+    return (ratio * (2 - ratio) * (groups.sizes > 2))[groups.codes]
 
 
 def robust_weights(
@@ -130,5 +147,5 @@ def robust_weights(
     q, a, b = projection(u, groups), Blocks.of(weights.a, groups), Blocks.of(weights.b, groups)
     if published:  # the double-barred T and Q of section 4.2
         return q @ (Blocks.of(t, groups) - a), q @ (Blocks.of(m, groups).T @ q - b)
-    counted = Blocks.of(weights.counted, groups) @ q
-    return counted @ (Blocks.of(t, groups) - a @ q), counted @ (Blocks.of(m, groups) - b) @ q
+    weighted = Blocks.of(weights.share, groups) @ q
+    return weighted @ (Blocks.of(t, groups) - a @ q), q @ (Blocks.of(m, groups) - b) @ q

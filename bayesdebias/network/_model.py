@@ -46,6 +46,7 @@ class Model:
         self.m = Exponential(m) if self.separate else self.w
         self.groups = Groups(blocks if grouped else np.zeros(self.n, dtype=int))
         self.dof = self.n - grouped * len(self.groups.sizes)  # N
+        self.squared_weights = self.groups.sums(w.power(2).sum(axis=1))  # of W, by group
         self._outcome = Taylor(functools.partial(self.w.derivatives, y))
         self._diagonal = Taylor(
             functools.partial(conjugate_diagonal_derivatives, w, self.m, blocks)
@@ -113,7 +114,8 @@ class Slice:
         self.lengths = np.sqrt(self._groups.sums(carried[:, -2] ** 2))  # of exp(τM)1, by group
         unit = model.grouped / self.lengths[self._groups.codes]
         self.u = carried[:, -2] * unit
-        self.trace = -float(self.u @ (carried[:, -1] * unit))  # tr(QT) = -u'Tu
+        self.peers_of_u = carried[:, -1] * unit  # Tu
+        self.trace = -float(self.u @ self.peers_of_u)  # tr(QT)
         # Its derivative in τ is tr(QM) = -u'Mu.
         self.log_jacobian = -model.grouped * np.log(self.lengths / self._groups.sizes**0.5).sum()
         self._basis = self._groups.indicator(self.u)

@@ -113,8 +113,9 @@ def _failure(equations: Equations) -> str:
     if model.has_tau and not model.separate:
         return (
             "The estimating equations have no root along the ridge alpha + tau: with one network "
-            "for both, these data do not separate alpha from tau. Set error_network=False, pass "
-            "another error_network, or drop contextual terms that have no effect."
+            "for both, these data do not separate alpha from tau, or the groups are too small. "
+            "Set error_network=False, pass another error_network, or drop contextual terms that "
+            "have no effect."
         )
     if equations.estimator.quadratic:
         return (

@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline, RectBivariateSpline
 from bayesdebias.network._diagnostics import plausible_range
 from bayesdebias.network._ridge import Ridge
 from bayesdebias.numerics._types import Floats
+from bayesdebias.numerics._variance import covariance_root
 from bayesdebias.results._plots import BLUE, GREY, ORANGE, new_axes
 
 _DEPTH = 12.0  # of the lowest contour, in log-likelihood below the top
@@ -46,7 +47,7 @@ def plot_surface(
     alphas, taus = surface["alpha"].to_numpy(), surface["tau"].to_numpy()
     values, across = surface["objective"].to_numpy(), np.linspace(_ACROSS[0], _ACROSS[-1], 81)
     best = roots.iloc[0]
-    label = "Log quasi-likelihood, relative to its top"
+    label = "Relative log quasi-likelihood"
     if "tau" not in roots:
         curve = CubicSpline(_ACROSS, values[0])(across)
         ax.plot(np.interp(across, _ACROSS, alphas[0]), curve - curve.max(), color=BLUE)
@@ -63,7 +64,7 @@ def plot_surface(
         angle = np.linspace(0, 2 * np.pi, 200)
         circle = np.sqrt(-2 * np.log(0.05)) * np.array([np.cos(angle), np.sin(angle)])
         centre = best[["alpha", "tau"]].to_numpy(dtype=float)
-        region = centre[:, None] + np.linalg.cholesky(cov) @ circle
+        region = centre[:, None] + covariance_root(cov) @ circle
         ax.plot(*region, color=ORANGE, lw=1.2, label="95% Wald region")
         ax.plot(*centre, "o", color=ORANGE, markeredgecolor="white", label="Estimate")
         if same_network:

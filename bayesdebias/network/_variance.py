@@ -133,7 +133,7 @@ def _robust_omega(
     quadratic = np.zeros((2, count, count))
     for part in _parts(model, tau):
         rows, u = part.rows, fixed.u[part.rows]
-        local = Centring(weights.a[rows], weights.b[rows], weights.counted[rows])
+        local = Centring(weights.a[rows], weights.b[rows], weights.share[rows])
         forms = robust_weights(part.t, part.m, u, part.groups, local, estimator.published)[:count]
         correction = None
         if estimator.direct:

@@ -195,6 +195,23 @@ def test_triples_say_nothing_robust_about_tau():
         fit(data, w, m)
 
 
+def tiny_groups(seed):
+    options = {"size": (2, 6), "isolates": 0.2, "heteroskedasticity": "degree"}
+    return simulate(groups=150, tau=-1, same_network=True, seed=seed, **options)[:2]
+
+
+@pytest.mark.parametrize("seed", [25, 33])
+def test_a_nearly_singular_group_makes_no_false_root(seed):
+    # With every group at full weight, these samples give a tau five or more standard errors off.
+    result = quiet_fit(*tiny_groups(seed))
+    assert (abs(result.params[:2] - [-0.5, -1]) < 2.5 * result.std_errors[:2]).all()
+
+
+def test_a_root_that_fits_far_worse_than_the_top_is_refused():
+    with pytest.raises(bd.ConvergenceError, match="fits far worse"):
+        fit(*tiny_groups(0))
+
+
 def test_negative_variances_are_kept():
     data, w, m = simulate(groups=60, size=(4, 6), heteroskedasticity="degree")
     result = fit(data, w, m)
