@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesdebias.data._options import check_size
 from bayesdebias.numerics._types import Bools, Floats, Ints
-from bayesdebias.numerics._variance import group_sums
+from bayesdebias.numerics._variance import demean, group_sums
 
 WHOLE_OUTCOMES = 1024  # a history with no more possible outcomes than this is left whole
 MAX_OUTCOMES = 70_000
@@ -73,19 +73,29 @@ class Layout:
     member_period: Ints
     n_cut: int  # the units whose histories were cut up for their length
     longest_piece: int
+    n_splits: int  # at jumps in the index
 
     def by_unit(self, moments: Floats, n_units: int) -> Floats:
         """Sum the weighted moments of the distinct blocks within units."""
         return group_sums(moments[self.distinct] * self.weight[:, None], self.unit, n_units)
 
 
-def lay_out(rows: Rows, center: bool, block: int | None, prior_varies: bool) -> Layout:
-    """Arrange the rows in blocks; ``block`` is the user's limit on the periods in one."""
+def lay_out(
+    rows: Rows, center: bool, block: int | None, prior_varies: bool, index: Floats | None = None
+) -> Layout:
+    """Arrange the rows in blocks of up to ``block`` periods, or by the default limits.
+
+    With ``index``, a block is also split until no row's index is more than 1 from its mean.
+    """
     size, (n_rows, d) = len(rows.lag_values), rows.x.shape
     # Binary periods with the same regressors are one binomial count (Example 1B).
     merge = size == 2 and rows.lags == 0
     kind = distinct_rows(rows.run, rows.x)[1] if merge else np.arange(n_rows)
     member_block, member_row, share, cut = _members(rows, kind, block)
+    n_whole = len(share)
+    if index is not None:
+        member_block, member_row, origin = _split(member_block, member_row, index, rows.lags > 0)
+        share, cut = share[origin], cut[origin]
     slots, first, slot = np.unique(
         member_block * n_rows + kind[member_row], return_index=True, return_inverse=True
     )
@@ -132,6 +142,7 @@ def lay_out(rows: Rows, center: bool, block: int | None, prior_varies: bool) -> 
         member_period=period[slot],
         n_cut=len(np.unique(unit[cut])),
         longest_piece=int(lengths[cut].max(initial=0)),
+        n_splits=len(share) - n_whole,
     )
 
 
@@ -183,6 +194,23 @@ def _members(rows: Rows, kind: Ints, block: int | None) -> tuple[Ints, Ints, Flo
     number = np.arange(len(sizes))
     cut = number >= len(counts[0])
     return np.repeat(number, sizes), np.concatenate(member_row), np.concatenate(share), cut
+
+
+def _split(block: Ints, row: Ints, index: Floats, dynamic: bool) -> tuple[Ints, Ints, Ints]:
+    """Split each block that is too wide at its largest jump, until none is.
+
+    Returns the members' blocks and rows, and the block from which each new one came.
+    """
+    order = np.arange(len(row)) if dynamic else np.lexsort((index[row], block))
+    row = row[order]
+    value, opens = index[row], np.diff(block, prepend=-1) > 0
+    while True:
+        piece, starts = np.cumsum(opens) - 1, np.flatnonzero(opens)
+        wide = np.maximum.reduceat(np.abs(demean(value, piece)), starts) > 1
+        if not wide.any():
+            return piece, row[np.lexsort((row, piece))], block[starts]
+        jump = np.where(opens, 0.0, np.abs(np.diff(value, prepend=0.0)))
+        opens = opens | wide[piece] & (jump == np.maximum.reduceat(jump, starts)[piece])
 
 
 def _pieces(length: int, limit: int, dynamic: bool) -> Ints:

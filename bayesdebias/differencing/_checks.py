@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesdebias._errors import InputError, WarningLog
+from bayesdebias._errors import InputError, WarningLog, some
 from bayesdebias.differencing._estimate import Estimate, Problem, checked_blocks
 from bayesdebias.differencing._family import Table
 from bayesdebias.differencing._moments import Moments
 from bayesdebias.differencing._plug_in import PlugIn
-from bayesdebias.numerics._types import Floats
+from bayesdebias.numerics._types import Bools, Floats
 from bayesdebias.numerics._variance import invert, meat
 
 FEW_UNITS = 30
@@ -20,7 +20,9 @@ ROUNDING = (
 )
 
 
-def check_fit(problem: Problem, fit: Estimate, plug_in: PlugIn | None, log: WarningLog) -> None:
+def check_fit(
+    problem: Problem, fit: Estimate, plug_in: PlugIn | None, start: Floats, log: WarningLog
+) -> None:
     """Warn of what makes the estimates doubtful, and refuse a family too coarse to trust."""
     design = problem.design
     moments = Moments(
@@ -43,9 +45,10 @@ def check_fit(problem: Problem, fit: Estimate, plug_in: PlugIn | None, log: Warn
             f"The outcome changes in only {len(plug_in.effects)} units: with fewer than "
             f"{FEW_UNITS}, the standard errors tend to be too small."
         )
-    if not fit.scheme.exact and fit.scheme.strength >= 10:
-        _check_prior_location(problem, fit, log)
-        if fit.scheme.standard:
+    _check_contradictions(problem, fit, log)
+    if fit.scheme.strength >= 10:  # a lower order is not asked for in the hope of no bias
+        _check_prior_location(problem, fit, start, errors, log)
+        if fit.scheme.standard and not fit.scheme.exact:
             _check_drift(problem, fit, moments, errors, log)
 
 
@@ -62,25 +65,65 @@ def _check_rounding(problem: Problem, fit: Estimate, moments: Moments, errors: F
             raise InputError(ROUNDING)
 
 
-def _check_prior_location(problem: Problem, fit: Estimate, log: WarningLog) -> None:
-    """Warn if the prior all but rules out the effects of the units whose outcome changes."""
-    blocks, theta = problem.layout.blocks, fit.root.x
-    centre, scale = problem.design.outcome.family.valid_table(theta).spread()
-    index = blocks.x @ theta[: blocks.x.shape[2]]
-    used, successes = blocks.trials > 0, blocks.y.sum(axis=1)
-    changes = (successes > 0) & (successes < blocks.trials.sum(axis=1) * (blocks.size - 1))
-    # Such a unit's effect lies within a few scales of the one that cancels its index.
-    low = centre - np.where(used, index, -np.inf).max(axis=1) - scale
-    high = centre - np.where(used, index, np.inf).min(axis=1) + scale
-    first, last = problem.law.quantile([0.001, 0.999])
-    weights = problem.layout.totals * changes
-    outside = weights @ ((high < first) | (low > last)) / weights.sum()
-    if outside > 0.2:
-        remedy = "" if problem.design.center else "Use center=True, or a wider prior."
+def _check_contradictions(problem: Problem, fit: Estimate, log: WarningLog) -> None:
+    """Name the units with a success at a far lower index than one of their failures."""
+    design, rows = problem.design, problem.design.rows
+    table = design.outcome.family.valid_table(fit.root.x)
+    if design.outcome.family.size > 2 or not table.ordered or table.directions[0] > 0:
+        return
+    index = rows.x @ fit.root.x[: rows.x.shape[1]]
+    starts = np.flatnonzero(np.diff(rows.unit, prepend=-1))
+    gap = np.maximum.reduceat(np.where(rows.y < rows.trials, index, -np.inf), starts)
+    gap -= np.minimum.reduceat(np.where(rows.y > 0, index, np.inf), starts)
+    centre, scale = table.spread()
+    units = np.flatnonzero(gap > 6 * scale)
+    if len(units):
+        effects = centre + scale * np.linspace(-3, 3, 7)
+        failure = table.at(gap[units] / 2, effects)[:, 0, 0]
+        success = table.at(-gap[units] / 2, effects)[:, 1, 0]
+        # A unit with little weight may be rare by design.
+        rarity = 1e-5 * rows.weights[units] / rows.weights.sum()
+        units = units[(failure * success).max(axis=1) < rarity]
+    if len(units):
         log.warn(
-            f"The prior all but rules out the effects of {outside:.0%} of the units whose outcome "
-            f"changes, which biases the estimates. {remedy or 'Use a wider prior.'}"
+            f"The outcomes of {design.units.name!r} {some(design.units[units].tolist())} are all "
+            "but impossible under the fitted model. Look for errors in their regressors, or "
+            "transform a long-tailed one."
         )
+
+
+def _check_prior_location(
+    problem: Problem, fit: Estimate, start: Floats, errors: Floats, log: WarningLog
+) -> None:
+    """Warn if histories that the prior all but rules out are many, or move the estimates."""
+    totals, tail = problem.layout.totals, 1e-12 if fit.scheme.exact else 1e-4
+    outside = _ruled_out(problem, fit.root.x, tail)
+    pull = invert(fit.root.jacobian) @ ((totals * outside) @ fit.rows)
+    # A prior far from the effects can bend the root until they seem to lie within it.
+    share = max(totals @ outside, totals @ _ruled_out(problem, start, tail))
+    if share > 0.2 or (np.abs(pull) > errors / 2).any():
+        centring = "" if problem.design.center else "center=True or "
+        log.warn(
+            f"The prior all but rules out the effects of {100 * share:.2g}% of the histories, "
+            f"which can bias the estimates. Use {centring}a wider prior, and look for outliers in "
+            "the regressors."
+        )
+
+
+def _ruled_out(problem: Problem, theta: Floats, tail: float) -> Bools:
+    """Mark the blocks whose outcomes call for an effect in a ``tail`` of the prior."""
+    blocks, table = problem.layout.blocks, problem.design.outcome.family.valid_table(theta)
+    if not table.ordered:
+        return np.zeros(len(blocks), bool)
+    centre, scale = table.spread()
+    index = blocks.x @ theta[: blocks.x.shape[2]]
+    raised, lowered = blocks.y > 0, blocks.y < blocks.trials * (blocks.size - 1)
+    if table.directions[0] > 0:
+        raised, lowered = lowered, raised
+    least = centre - np.where(raised, index, np.inf).min(axis=1) - 3 * scale
+    most = centre - np.where(lowered, index, -np.inf).max(axis=1) + 3 * scale
+    first, last = problem.law.quantile([tail, 1 - tail])
+    return (least > last) | (most < first)
 
 
 def _check_drift(

@@ -22,7 +22,7 @@ from bayesdebias.numerics._parallel import parallel_map
 from bayesdebias.numerics._types import Floats, Ints
 from bayesdebias.numerics._variance import demean, group_sums, meat, symmetric
 
-EFFECT_ORDER = 10
+EFFECT_ORDER = 100
 _CHUNK_ROWS = 4000
 _STEP = 1e-6
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesdebias._errors import ConvergenceError
-from bayesdebias.differencing._blocks import Blocks, Layout
+from bayesdebias.differencing._blocks import Blocks, Layout, lay_out
 from bayesdebias.differencing._design import Design
 from bayesdebias.differencing._family import Table
 from bayesdebias.differencing._moments import Moments
@@ -38,6 +38,13 @@ class Problem:
     law: Law
     block: int | None
     n_jobs: int | None
+    split_index: Floats | None = None
+
+    def under(self, law: Law) -> "Problem":
+        """Lay the panel out afresh for a prior."""
+        design, varies = self.design, law.by_unit is not None
+        layout = lay_out(design.rows, design.center, self.block, varies, self.split_index)
+        return replace(self, law=law, layout=layout)
 
 
 @dataclass(frozen=True)
@@ -140,7 +147,8 @@ def _estimate_from(
         if len(rule.nodes) < len(law.points):
             rule = rule_of(count)
             change = replace(moments, rule=rule)(theta, which) - system.at(theta)[which]
-            shift = float(np.abs(np.linalg.solve(slope, weights @ change)).max())
+            moved = np.linalg.solve(slope, weights @ change)
+            shift = float(np.abs(moved / np.maximum(np.abs(theta), 1.0)).max())
         if shift <= tolerance:
             break
     root, rows = system.finish(theta)

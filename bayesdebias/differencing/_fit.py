@@ -13,6 +13,7 @@ from bayesdebias.differencing._blocks import lay_out
 from bayesdebias.differencing._checks import ROUNDING, check_fit
 from bayesdebias.differencing._design import MAX_LAGS, Design, drop_terms, read_design
 from bayesdebias.differencing._estimate import Estimate, Problem, estimate
+from bayesdebias.differencing._family import Table
 from bayesdebias.differencing._moments import load_kernels
 from bayesdebias.differencing._paths import AUTO_ORDERS, best_order, solve_orders
 from bayesdebias.differencing._plug_in import PlugIn, fit_plug_in
@@ -23,6 +24,8 @@ from bayesdebias.differencing._scheme import DEFAULT_ORDER, read_scheme
 from bayesdebias.numerics._parallel import single_thread
 from bayesdebias.numerics._progress import progress_bar
 from bayesdebias.numerics._types import Floats
+
+_WIDEST_BLOCK = 8  # the furthest that an index may lie from its block's mean, in units of noise
 
 
 @public
@@ -148,17 +151,13 @@ def afd(
             identification.check_exact_moments(problem.layout.blocks, table, lags, problem.law)
         with progress_bar("Solving the moments", None, progress) as advance:
             try:
-                plug_in = fit_plug_in(design.rows, made)
-            except ConvergenceError:
-                check_strictly()
-                plug_in = None
-            if prior is None and plug_in is not None and made.terms:
-                law = read_prior(None, made.valid_table(plug_in.root.x), design.unit_means)
-                problem = replace(problem, law=law)
-            try:
-                found = estimate(problem, scheme, _starts(design, plug_in), advance)
+                plug_in = _try_plug_in(design, table, check_strictly)
+                starts = _starts(design, plug_in)
+                if prior is None and plug_in is not None:
+                    problem = _fit_default_prior(problem, starts[0])
+                found = estimate(problem, scheme, starts, advance)
             except ConvergenceError as error:
-                if table.truncated and plug_in is None:
+                if table.truncated and made.name == "user-written":
                     raise ConvergenceError(f"{error} Another possible cause: {ROUNDING}") from None
                 raise
             path: list[Estimate] = []
@@ -166,7 +165,7 @@ def afd(
                 others = [replace(scheme, order=q) for q in AUTO_ORDERS]
                 path = [e for e in solve_orders(problem, found, others, advance) if e is not None]
                 found = best_order(design, path)
-        check_fit(problem, found, plug_in, log)
+        check_fit(problem, found, plug_in, starts[0], log)
         return build_result(problem, found, plug_in, path, log, formula, columns, seed)
 
 
@@ -192,6 +191,37 @@ def _pose(
 
     check_separation(strict=False)
     return Problem(design, layout, law, block, n_jobs), check_separation
+
+
+def _try_plug_in(
+    design: Design, table: Table, check_separation: Callable[[], None]
+) -> PlugIn | None:
+    """Fit the uncorrected model, whose failure dooms the corrected one unless the family is odd."""
+    family = design.outcome.family
+    try:
+        return fit_plug_in(design.rows, family)
+    except ConvergenceError:
+        check_separation()
+        if design.outcome.ordinal or (table.ordered and not family.terms):
+            raise
+        return None
+
+
+def _fit_default_prior(problem: Problem, theta: Floats) -> Problem:
+    """Suit the default prior to the family's parameters, and the blocks to that prior.
+
+    An outlying regressor drags its unit's mean along, and so puts the centred effect where the
+    prior has no mass. Periods so far apart say nothing about each other, and are better parted.
+    """
+    design, blocks = problem.design, problem.layout.blocks
+    table = design.outcome.family.valid_table(theta)
+    problem = replace(problem, law=read_prior(None, table, design.unit_means))
+    beta = theta[: blocks.x.shape[2]] / (_WIDEST_BLOCK * table.spread()[1])
+    beta[len(beta) - design.rows.lags :] = 0.0
+    if not design.center or np.abs(blocks.x @ beta).max() <= 1:
+        return problem
+    split = replace(problem, split_index=design.rows.x @ beta).under(problem.law)
+    return split if identification.survives(design, split.layout, table) else problem
 
 
 def _starts(design: Design, plug_in: PlugIn | None) -> list[Floats]:

@@ -1,8 +1,10 @@
 """Checks that the outcomes, and not the prior, determine each coefficient."""
 
+import warnings
+
 import numpy as np
 
-from bayesdebias._errors import IdentificationError, WarningLog
+from bayesdebias._errors import DataWarning, IdentificationError, WarningLog
 from bayesdebias.data._columns import independent_columns
 from bayesdebias.data._separation import check_panel_separation
 from bayesdebias.differencing._blocks import Blocks, Layout
@@ -56,6 +58,19 @@ def identified_terms(design: Design, members: Ints, block: Ints, log: WarningLog
             f"{lost} within the {where}. Use other regressors, fewer lags or a longer panel."
         )
     return keep[: d - lags]
+
+
+def survives(design: Design, layout: Layout, table: Table) -> bool:
+    """Tell whether a finer layout still determines every coefficient."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            members, block = informative_rows(design, layout, table)
+            complete = identified_terms(design, members, block, WarningLog()).all()
+        if table.ordered:
+            check_separation(design, members, block)
+    except IdentificationError:
+        return False
+    return bool(complete)
 
 
 def check_separation(design: Design, members: Ints, block: Ints, strict: bool = False) -> None:

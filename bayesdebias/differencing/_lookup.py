@@ -154,7 +154,7 @@ def profile(
         if np.isinf(effects[unit]):
             continue
         effect, low, high, stride = effects[unit], -np.inf, np.inf, 1.0
-        for _ in range(200):
+        for _ in range(1000):
             slope = curvature = 0.0
             for r in range(bounds[unit], bounds[unit + 1]):
                 if repeats[r] == 0:
@@ -176,7 +176,7 @@ def profile(
             if min(abs(step), high - low) < 1e-12 * (1 + abs(effect)) or abs(slope) < 1e-15:
                 break
             if abs(step) > stride:
-                step, stride = np.sign(step) * stride, min(2 * stride, reach)
+                step, stride = np.sign(step) * stride, min(2 * stride, _FAR)
             effect = effect + step if low < effect + step < high else (low + high) / 2
         effects[unit] = effect
     return scores

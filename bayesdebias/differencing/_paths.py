@@ -1,7 +1,6 @@
 """The estimates under other orders and other priors."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,6 @@ import pandas as pd
 from scipy import special
 
 from bayesdebias._errors import ConvergenceError, IdentificationError, InputError, WarningLog, some
-from bayesdebias.differencing._blocks import lay_out
 from bayesdebias.differencing._design import Design
 from bayesdebias.differencing._estimate import Estimate, Problem, covariance, estimate
 from bayesdebias.differencing._identification import check_exact_moments
@@ -87,8 +85,7 @@ def prior_table(problem: Problem, fit: Estimate, priors: Any, progress: bool) ->
     found: list[Estimate | None] = [fit]
     with progress_bar("Priors", len(laws), progress) as advance:
         for _, law in laws:
-            layout = lay_out(design.rows, design.center, problem.block, law.by_unit is not None)
-            found.append(_attempt(replace(problem, law=law, layout=layout), fit.scheme, fit, None))
+            found.append(_attempt(problem.under(law), fit.scheme, fit, None))
             advance()
     table = _stack(design, "prior", ["as fitted", *(label for label, _ in laws)], found)
     own = table.iloc[np.arange(len(table)) % len(design.terms)].reset_index()

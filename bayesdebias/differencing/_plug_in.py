@@ -1,5 +1,6 @@
 """The uncorrected estimator: maximum likelihood with a free effect for each unit."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,12 @@ from bayesdebias.differencing._solver import System
 from bayesdebias.numerics._roots import Root
 from bayesdebias.numerics._types import Bools, Floats, Ints
 from bayesdebias.numerics._variance import group_sums
+
+_WHAT = "The fixed-effects likelihood equations"
+_REMEDY = (
+    "Some parameter grows without bound. Merge rare categories, remove terms that almost "
+    "predict the outcome, or look for outliers in the regressors."
+)
 
 
 @dataclass(frozen=True)
@@ -95,13 +102,16 @@ def fit_plug_in(rows: Rows, family: Family) -> PlugIn:
             np.hstack([by_row, slopes[:, 1:]]) if family.terms else by_row, starts
         )
 
-    words = "The fixed-effects likelihood equations", "Simplify the model."
+    # These equations do not fade, so long steps are safe; outliers in x call for many of them.
+    solver = functools.partial(
+        System, weights=weights, what=_WHAT, remedy=_REMEDY, stride=np.inf, patience=150
+    )
     theta = np.zeros(d)
     if family.terms:  # a link's shape has no effect until the index varies
-        held = System(lambda beta: scores(np.append(beta, family.start))[:, :d], weights, *words)
+        held = solver(lambda beta: scores(np.append(beta, family.start))[:, :d])
         theta = np.append(held.approach(theta)[0], family.start)
         _check_parameters(scores(theta), family.terms)
-    system = System(scores, weights, *words)
+    system = solver(scores)
     root, at_root = system.finish(system.approach(theta)[0])
     by_unit = np.zeros((len(finite), len(theta)))
     by_unit[finite] = at_root * weights[:, None]

@@ -29,7 +29,7 @@ from bayesdebias.numerics._types import Floats, Ints
 from bayesdebias.numerics._variance import sandwich
 
 MAX_POPULATION_OUTCOMES = 5_000_000
-_NODE_TOLERANCE = 1e-7
+_NODE_TOLERANCE = 1e-9
 
 
 @public

@@ -39,6 +39,11 @@ def build_result(
             f"{layout.n_cut:,} long histories cut into blocks of up to {layout.longest_piece} "
             "periods, each with its own effect"
         )
+    if layout.n_splits:
+        facts["Splits"] = (
+            f"{layout.n_splits:,}, at jumps in the index too large for the prior; each part of "
+            "such a history has its own effect"
+        )
     about = replace(
         shared,
         estimator=f"Approximate functional differencing ({design.outcome.family.name})",
@@ -53,6 +58,7 @@ def build_result(
         "n_units": len(design.units),
         "n_blocks": len(layout.unit),
         "n_units_cut": layout.n_cut,
+        "n_splits": layout.n_splits,
     }
     if path:
         errors = np.sqrt(estimated_errors(design, path))

@@ -57,7 +57,7 @@ class AFDResult(Result):
         ----------
         order : int, optional
             The order in equation (26) of Dhaene and Weidner (2023). The default is the fit's
-            order, but at most 10, since the variance grows quickly with it.
+            order, but at most 100, since the variance grows without bound.
 
         Returns
         -------

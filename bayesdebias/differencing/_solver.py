@@ -9,7 +9,6 @@ from bayesdebias._errors import ConvergenceError
 from bayesdebias.numerics._roots import Root, find_root
 from bayesdebias.numerics._types import Floats, Ints
 
-_MAX_STEP = 1.0
 _LARGE = 20_000  # with more rows than this, each evaluation saved is felt
 
 
@@ -24,6 +23,8 @@ class System:
     step: float = 1e-6  # of finite differences; from 1e-5 up they are central
     touched: Callable[[int], Ints | None] = lambda parameter: None
     advance: Callable[[], None] = lambda: None
+    stride: float = 1.0  # the longest step; a longer one might land where the moments have faded
+    patience: int = 40  # Newton steps from a distant start
     hasty: bool = True  # whether a large system may stop a step sooner
     last: tuple[Floats, Floats] | None = None
 
@@ -47,7 +48,7 @@ class System:
     def jacobian(self, theta: Floats) -> Floats:
         """Differentiate the equations, skipping the rows that a parameter does not enter."""
         base, columns = self.at(theta), []
-        for parameter, shift in enumerate(self.step * np.eye(len(theta))):
+        for parameter, shift in enumerate(np.diag(self.step * np.maximum(np.abs(theta), 1.0))):
             which = self.touched(parameter)
             some, subset = (slice(None), ()) if which is None else (which, (which,))
             ahead = self.rows(theta + shift, *subset)
@@ -55,7 +56,7 @@ class System:
                 change = (ahead - self.rows(theta - shift, *subset)) / 2
             else:
                 change = ahead - base[some]
-            columns.append(self.weights[some] @ change / self.step)
+            columns.append(self.weights[some] @ change / shift[parameter])
             self.advance()
         return np.column_stack(columns)
 
@@ -81,7 +82,7 @@ class System:
         try:
             root = self._find(start, secant, 3 * self.tolerance, 15 + 2 * len(start))
         except ConvergenceError:
-            root = self._find(start, self.jacobian, 1e-4, 40)
+            root = self._find(start, self.jacobian, 1e-4, self.patience)
         return root.x, root.jacobian
 
     def finish(self, theta: Floats) -> tuple[Root, Floats]:
@@ -96,13 +97,17 @@ class System:
     def _find(
         self, start: Floats, jacobian: Callable[[Floats], Floats], tolerance: float, most: int
     ) -> Root:
-        return find_root(
-            self.total,
-            start,
-            jacobian=jacobian,
+        # Outliers can leave one scaled coefficient in the hundreds, which must not loosen the
+        # tolerance of the others. Powers of two rescale without rounding.
+        unit = 2.0 ** np.floor(np.log2(np.maximum(np.abs(start), 1.0)))
+        root = find_root(
+            lambda at: self.total(at * unit),
+            start / unit,
+            jacobian=lambda at: jacobian(at * unit) * unit,
             tolerance=tolerance,
-            max_step=_MAX_STEP,
+            max_step=self.stride,
             max_iterations=most,
             what=self.what,
             remedy=self.remedy,
         )
+        return Root(root.x * unit, root.jacobian / unit, root.iterations, root.step)
