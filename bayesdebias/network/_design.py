@@ -145,7 +145,7 @@ def read_variables(
         )
     keep = independent_columns(z, names.tolist(), log, within, "groups")
     position, own = np.cumsum(keep) - 1, len(matrix.names)
-    peers = {j: int(position[own + i]) for i, j in enumerate(chosen) if keep[own + i]}
+    peers = {int(j): int(position[own + i]) for i, j in enumerate(chosen) if keep[own + i]}
     slopes = [j for j in range(own) if keep[j] and matrix.terms[j] != "1"]
     peer_of = {int(position[j]): peers.get(j) for j in slopes}
     return Variables(y, str(outcome.name), coding, z[:, keep], tuple(names[keep]), peer_of)

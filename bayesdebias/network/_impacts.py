@@ -29,7 +29,8 @@ def impacts(
     direct, total = traces * powers / n, sums * powers / n
     kinds = {"direct": direct, "indirect": total - direct, "total": total}
 
-    names, gradient = [], np.zeros((len(kinds) * len(variables.peer_of), len(params)))
+    names: list[str] = []
+    gradient = np.zeros((len(kinds) * len(variables.peer_of), len(params)))
     for own, peer in variables.peer_of.items():
         columns = [own] if peer is None else [own, peer]
         for kind, means in kinds.items():

@@ -32,7 +32,9 @@ def describe(
         span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if np.ptp(sizes) else "")
         facts["Groups"] = f"{groups.count:,} in {groups.labels.name!r}, of {span} nodes"
     facts["Network"] = _links(w, normalize)
-    facts["Error network"] = "none" if m is None else "the same" if m is w else _links(m, normalize)
+    facts["Error network"] = _error_network(structure)
+    if m is not None and m is not w:
+        facts["Error network"] = _links(m, normalize)
     facts["Pseudo R-squared"] = f"{pseudo_r2:.4f}"
 
     notes = ["A negative alpha is a positive peer effect."]
@@ -82,13 +84,19 @@ def describe_impacts(about: About, exact: bool) -> About:
 
 def network_facts(structure: Structure) -> dict[str, Any]:
     """Count groups, links and isolates for the diagnostics."""
-    w, m = structure.w, structure.m
+    w = structure.w
     return {
         "n_groups": 0 if structure.groups is None else structure.groups.count,
         "n_links": int(w.nnz),
         "n_isolates": _isolates(w),
-        "error_network": "none" if m is None else "same" if m is w else "separate",
+        "error_network": _error_network(structure),
     }
+
+
+def _error_network(structure: Structure) -> str:
+    if structure.m is not structure.w:
+        return "none" if structure.m is None else "separate"
+    return "same" if abs(structure.ratio - 1) < 1e-9 else "proportional"
 
 
 def _isolates(weights: sparse.csr_array) -> int:
