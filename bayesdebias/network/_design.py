@@ -67,6 +67,8 @@ def read_structure(
     normalize: bool,
 ) -> Structure:
     """Select the rows, and match the networks to them."""
+    if isinstance(error_network, np.bool_):
+        error_network = bool(error_network)
     if error_network is True or isinstance(error_network, str):
         raise InputError(
             f"error_network={error_network!r} is not valid. Pass a network, None for the same "
@@ -182,8 +184,8 @@ def _contextual_columns(matrix: Matrix, contextual: Any) -> Bools:
     slopes = np.array([term != "1" for term in matrix.terms], dtype=bool)
     if isinstance(contextual, bool | np.bool_):
         return slopes & contextual
-    wanted = [contextual] if isinstance(contextual, str) else contextual
-    if not pd.api.types.is_list_like(wanted) or not all(isinstance(w, str) for w in wanted):
+    wanted = list(contextual) if pd.api.types.is_list_like(contextual) else [contextual]
+    if not all(isinstance(text, str) for text in wanted):
         raise InputError(
             f"contextual must be True, False or a list of the formula's terms; got {contextual!r}."
         )

@@ -34,10 +34,11 @@ def diagnose(
     block = slice(model.k, model.k + len(zeta))
     cov = estimate.cov[block, block]
     _check_distance(ridge, candidates[0], cov, rates, log)
-    if estimate.conservative:
+    if estimate.repaired:
         log.warn(
-            "The bias-corrected variance is not positive definite, as happens with few or very "
-            "small groups. The standard errors leave the corrections out, and are rough."
+            "The bias-corrected variance is not positive definite, as happens with a rare "
+            "category or few small groups. Where it is negative the uncorrected variance stands "
+            "in, so some standard errors are rough."
         )
     _check_level(equations, zeta, log)
     _check_origin(equations.model, zeta, log)

@@ -24,6 +24,7 @@ from bayesdebias.numerics._types import Floats
 LIMIT = 20.0  # beyond this, exp(αW) leaves too few digits
 _SPAN = 4.0  # of τ on each side, always covered
 _INNER, _FINE = 2.0, 0.125  # the grid's step is 1/2 within the first, and 1 outside it
+_LEVEL = 1e-3  # a rise that is only the error of a point on the ridge
 NEAR = 6.0  # log-likelihood below the top within which a point could compete with it
 
 
@@ -80,7 +81,8 @@ class Ridge:
         self.height = height - self._integral(self.tau)
 
     def _walk(self, origin: Crest, direction: int) -> list[Crest]:
-        """Follow the ridge across the span, and beyond it for as long as it rises."""
+        """Follow the ridge across the span, and on until it is well past its last high point."""
+        gain, best, best_tau = 0.0, 0.0, 0.0
         path, slope = [origin], 0.0 if self.model.separate else -1.0
         while abs((last := path[-1]).tau) < LIMIT:
             step = direction * (0.5 if abs(last.tau) < _INNER else 1.0)
@@ -90,7 +92,12 @@ class Ridge:
             path.append(crest)
             slope = (crest.alpha - last.alpha) / step
             integral = (crest.trace - last.trace) * (crest.alpha + last.alpha) / 2
-            if abs(crest.tau) >= _SPAN and crest.height - last.height - integral < 1e-3:
+            rise = crest.height - last.height - integral
+            gain += rise
+            if gain > best + _LEVEL:
+                best, best_tau = gain, crest.tau
+            past = gain < best - 2 * NEAR or abs(crest.tau - best_tau) >= _SPAN
+            if abs(crest.tau) >= _SPAN and rise < _LEVEL and past:
                 break
         return path[1:]
 

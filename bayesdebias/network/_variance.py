@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
+from bayesdebias._errors import ConvergenceError
 from bayesdebias.network._blocks import Blocks, Groups, projection, squared_projection_inverse
 from bayesdebias.network._equations import Centring, Equations, robust_weights, unpack
 from bayesdebias.network._exponential import Exponential
@@ -28,7 +29,7 @@ class Estimate:
     theta: Floats
     cov: Floats
     evidence: dict[str, float]
-    conservative: bool  # the corrected Ω was not positive definite, and a cruder one stands in
+    repaired: bool  # whether the corrected Ω was not positive definite
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,8 @@ def estimate(equations: Equations, zeta: Floats) -> Estimate:
         # Ψ of Theorem 3.2: the information equality, for scores multiplied by these factors.
         factors = np.concatenate([np.ones(model.k), -np.ones(len(zeta)), [2 * sigma2]]) * sigma2
         bread = -normal / factors
-    conservative = not _positive_definite(omega)
-    return Estimate(
-        theta, sandwich(bread, crude if conservative else omega), evidence, conservative
-    )
+    omega, repaired = _repair(omega, crude)
+    return Estimate(theta, sandwich(bread, omega), evidence, repaired)
 
 
 def _homoskedastic_omega(
@@ -185,8 +184,15 @@ def _parts(model: Model, tau: float) -> Iterator[_Part]:
         yield _Part(stack.rows, Groups(model.groups.codes[stack.rows]), t, errors)
 
 
-def _positive_definite(matrix: Floats) -> bool:
-    diagonal = np.diag(matrix)
-    if not (np.isfinite(matrix).all() and (diagonal > 0).all()):
-        return False
-    return bool(np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] > -1e-10)
+def _repair(omega: Floats, crude: Floats) -> tuple[Floats, bool]:
+    """Put the uncorrected variance in any direction where the corrected one is negative."""
+    if not (np.isfinite(omega).all() and np.isfinite(crude).all()):
+        raise ConvergenceError(
+            "The variance is not finite at the root, as when a small group's weights are "
+            "singular there. Drop the smallest groups, or use robust=False."
+        )
+    metric = crude + 1e-10 * np.diag(np.diag(crude) + 1e-10 * np.diag(crude).max())
+    ratios, directions = linalg.eigh(omega, metric)
+    negative = ratios < -1e-4
+    loadings = metric @ directions[:, negative]
+    return omega + (loadings * (1 - ratios[negative])) @ loadings.T, bool(negative.any())

@@ -145,6 +145,7 @@ def test_odd_names_and_labels_work():
         (False, []),
         ([], []),
         ("x2", ["peer_x2"]),
+        (iter(["x2"]), ["peer_x2"]),
         (["I(x1**2)", "x2:x1"], ["peer_I(x1 ** 2)", "peer_x1:x2"]),
     ],
 )

@@ -228,6 +228,24 @@ def test_an_indefinite_variance_is_replaced_with_a_warning():
     assert np.linalg.eigvalsh(result.cov).min() > 0
 
 
+def test_a_rare_category_leaves_the_other_standard_errors_alone():
+    data, w, m = simulate()
+    data["z"] = (data["id"] == 3) * 1.0
+    with pytest.warns(bd.InferenceWarning, match="not positive definite"):
+        result = fit(data, w, m, formula="y ~ x1 + x2 + z")
+    twin = Twin(dense_groups(data, w, m, ["x1", "x2", "z"]))
+    _, cov = twin.fit(result.params.to_numpy()[:2] * 1.02)
+    np.testing.assert_allclose(result.std_errors[:4], np.sqrt(np.diag(cov)[:4]), rtol=0.01)
+    assert np.linalg.eigvalsh(result.cov).min() > 0
+
+
+def test_a_peak_at_the_edge_of_the_usual_span_is_no_ridge():
+    sizes = [60] * 6
+    w = links(sizes, lambda n: np.random.default_rng(n).random((n, n)) < 0.6)
+    result = fit(outcomes(sizes, w, w, alpha=-0.05, tau=0.1, normalize=False), w, normalize=False)
+    assert (abs(result.params[:2] - [-0.05, 0.1]) < 3 * result.std_errors[:2]).all()
+
+
 def test_the_robust_transformation_warns_in_small_groups():
     data, w, m = simulate(groups=60, size=(5, 7), beta=(0.3, 0.2), peer_beta=(0.1, 0.1))
     with pytest.warns(bd.InferenceWarning, match="assume large groups"):
