@@ -50,14 +50,18 @@ class BinaryPanel:
         shuffled = np.lexsort((stream(seed, 0, number).random(len(self.units)), self.units))
         index, pieces = self.x @ self.prior.slopes, []
         # A preliminary effect far in the tail makes the expansion diverge, while one that is too
-        # central costs little. So the prior is no wider than the model's own noise.
-        sd = min(self.prior.sd, self.link.scale)
+        # central costs little. So the prior is no wider than the model's own noise, and its mean
+        # stays where the regressors can still turn the outcome.
+        scale = self.link.scale
+        reach = scale + max(scale, float(np.linalg.norm(self.prior.slopes)))
+        mean = np.clip(self.prior.mean, -reach, reach)
+        prior = replace(self.prior, mean=mean, sd=min(self.prior.sd, scale))
         for units, positions in self._blocks():
             rows, periods = shuffled[positions], len(positions)
             scored = min(periods, max(-(-periods // 2), FEWEST_SCORED, order))
             halves = [rows, rows[::-1]] if scored < periods else [rows]
             rows, units = np.hstack(halves), np.tile(units, len(halves))
-            effects = self._modes(units, rows[scored:], index, sd)
+            effects = self._modes(units, rows[scored:], index, prior)
             pieces.append(_Piece(rows[:scored], units, effects, periods / scored / len(halves)))
         return BinarySplit(self, pieces)
 
@@ -65,14 +69,14 @@ class BinaryPanel:
         """Draw every outcome again."""
         index, effects = self.x @ np.linalg.solve(self.axes, params), np.empty(len(self.unit_means))
         for units, rows in self._blocks():
-            effects[units] = self._modes(units, rows, index, self.prior.sd)
+            effects[units] = self._modes(units, rows, index, self.prior)
         chance = self.link.cdf(index + effects[self.units])
         sign = np.where(rng.random(len(chance)) < chance, 1.0, -1.0)
         prior = fit_prior(self.link, sign, self.x, self.units, self.unit_means)
         return replace(self, sign=sign, prior=prior)
 
-    def _modes(self, units: Ints, rows: Ints, index: Floats, sd: float) -> Floats:
-        return posterior_modes(self.link, self.sign[rows], index[rows], self.prior.mean[units], sd)
+    def _modes(self, units: Ints, rows: Ints, index: Floats, prior: Prior) -> Floats:
+        return posterior_modes(self.link, self.sign[rows], index[rows], prior.mean[units], prior.sd)
 
     def _blocks(self) -> list[tuple[Ints, Ints]]:
         """Group units of equal length, with their rows as (periods, units)."""

@@ -115,10 +115,13 @@ class GmmDesign:
         equations.check(order)
         if self.splitter is not None:
             whole = self.units.blocks(np.arange(len(self.units.y)), self.by_split[0][0][1], 1)
+            theta = self.units.model._start | self.problem.start
             with np.errstate(all="ignore"):
-                check_separable(self.units, whole, self.units.model._start)
+                check_separable(self.units, whole, theta, self.problem.target)
         moments, target = (equations.named(f) for f in (self.problem.moments, self.problem.target))
         design = replace(self, problem=replace(self.problem, moments=moments, target=target))
+        for name in {name for name in design.terms if design.terms.count(name) > 1}:
+            raise InputError(f"{name!r} names both a target and a parameter. Rename the target.")
         if design.spare_moments < 0:
             raise InputError(
                 f"There are {-design.spare_moments} fewer moments than parameters for them to "

@@ -43,19 +43,25 @@ def check_functions(
         )
 
 
-def check_separable(units: Units, blocks: list[Block], theta: Mapping[str, float]) -> None:
-    """Refuse to split a unit's rows if the model for one row looks at the others."""
+def check_separable(
+    units: Units, blocks: list[Block], theta: Mapping[str, float], target: Moments | None
+) -> None:
+    """Refuse to split a unit's rows if the model or target for one row looks at the others."""
 
     def evaluate(block: Block) -> Floats:
         at = expand_model(units.model, block, theta, 1)
-        return np.hstack([at.score()[0], at.likelihood_ratio()[1:].T])
+        parts = [at.score()[0], at.likelihood_ratio()[1:].T]
+        if target is not None:
+            parts.append(target.series(at, None, block, block.y)[0] * block.rows.shape[1])
+        return np.hstack(parts)
 
     block = _trial(blocks)
     by_row = sum(evaluate(block.columns(np.array([t]))) for t in range(block.rows.shape[1]))
     if _differ(evaluate(block), np.asarray(by_row)):
         raise InputError(
-            "The model for a row depends on its position or on the unit's other rows, so the rows "
-            "cannot be split into folds. Compute what it needs, such as a unit mean, as a column."
+            "The model or target for a row depends on its position or on the unit's other rows, so "
+            "the rows cannot be split into folds. Compute what it needs, such as a unit mean, as a "
+            "column."
         )
 
 

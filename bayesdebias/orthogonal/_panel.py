@@ -38,7 +38,7 @@ from bayesdebias.results._result import Result
 
 MAX_BINARY_CELLS = 100_000_000
 MAX_BINARY_TERMS = 200
-_WIDE_EFFECTS = 1.5
+_EXTREME = 1.5  # root mean square of a probit's effects
 
 
 @dataclass(frozen=True)
@@ -201,10 +201,10 @@ def orthogonal_panel(
     notes = order_notes(order)
     if family != "gaussian":
         facts["Splits"] = f"{len(fit.by_split)} of {splits} with a root"
-    if family == "probit" and design.prior.sd > _WIDE_EFFECTS:
+    if family == "probit" and np.mean(design.prior.mean**2) + design.prior.sd**2 > _EXTREME**2:
         notes.append(
-            f"The effects are widely spread (standard deviation near {design.prior.sd:.1f}), so a "
-            "bias of several percent can remain. Compare orders with order_path()."
+            "Many units have an outcome that is nearly certain, so a bias of several percent can "
+            "remain. Compare orders with order_path()."
         )
     model = "autoregression" if lags else "regression" if family == "gaussian" else family
     about = About(

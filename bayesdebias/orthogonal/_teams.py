@@ -204,7 +204,7 @@ def _report(teams: list[int], log: WarningLog) -> None:
     pairs, _, _, unmatched, large, broken = teams
     if pairs < _FEWEST_PAIRS:
         raise IdentificationError(
-            f"Only {pairs} two-person teams have members with at least two solo teams each, and "
+            f"There are {pairs} pairs whose members have at least two solo teams each, and "
             f"the model needs {_FEWEST_PAIRS} at the very least. Of the other teams, {unmatched:,} "
             f"are pairs that fail this rule, {large:,} are larger and {broken:,} have a missing "
             "value. Give one row per team and worker, with solo teams included."

@@ -5,31 +5,15 @@ import pandas as pd
 from scipy import special
 
 import bayesdebias as bd
-from models import orthogonal_teams
+from models import orthogonal_orders, orthogonal_teams
 
 TEAM_COLUMNS = orthogonal_teams.COLUMNS
 PANEL = {"unit": "id", "time": "t"}
-
-
-def ces(theta, eta):
-    gamma, s, d = theta["gamma"], (eta["a"] + eta["b"]) / 2, (eta["a"] - eta["b"]) / 2
-    if abs(gamma) < 1e-4:
-        return np.log(theta["beta"]) + s + gamma * d**2 / 2 - gamma**3 * d**4 / 12
-    return np.log(theta["beta"]) + s + np.log(np.cosh(gamma * d)) / gamma
-
-
-def ces_output(theta, eta, x):
-    return {"output": np.exp(ces(theta, eta) + theta["sigma2_pair"] / 2)}
-
-
-def ces_model(effects=("a", "b")):
-    return bd.GaussianModel(
-        lambda theta, eta, x: [ces(theta, eta), eta["a"], eta["b"]],
-        lambda theta, eta, x: [theta["sigma2_pair"], theta["sigma2_solo"], theta["sigma2_solo"]],
-        outcome=["joint", "solo1", "solo2"],
-        parameters={"gamma": 0.5, "beta": 1.0, "sigma2_solo": 1.0, "sigma2_pair": 1.0},
-        effects=effects,
-    )
+ces, ces_output, ces_model = (
+    orthogonal_orders.ces,
+    orthogonal_orders.output,
+    orthogonal_orders.model,
+)
 
 
 def first_split_as_table(fit):

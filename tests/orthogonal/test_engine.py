@@ -10,6 +10,7 @@ from scipy import special
 
 import bayesdebias as bd
 from bayesdebias.orthogonal import _ces
+from models import orthogonal_orders
 
 from . import designs
 
@@ -44,12 +45,7 @@ def test_ces_reference_values(case):
 
 @pytest.mark.parametrize("order", range(7))
 def test_ces_orders_of_orthogonality(order):
-    theta = dict(zip(NAMES, [1.3, 0.7, 1.4, 0.8], strict=True))
-    for target in (None, designs.ces_output):
-        moment = bd.OrthogonalMoment(designs.ces_model(), order, target=target)
-        assert moment.check_order(TRIPLES, theta, eta=EFFECTS).min() == pytest.approx(
-            order + 1, abs=0.2
-        )
+    np.testing.assert_allclose(list(orthogonal_orders.slopes(order).values()), order + 1, atol=0.2)
 
 
 @pytest.mark.parametrize("order", [0, 1, 2, 5])

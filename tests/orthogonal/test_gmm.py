@@ -277,3 +277,5 @@ def test_functions_of_a_rows_position_need_whole_ordered_units():
         fit(model=model, time=None)
     with pytest.raises(bd.InputError, match="cannot be split into folds"):
         fit(model=model, preliminary=unit_means)
+    with pytest.raises(bd.InputError, match="cannot be split into folds"):
+        fit(preliminary=unit_means, target=lambda theta, eta, x: x["x"].sum(axis=1, keepdims=True))

@@ -177,3 +177,12 @@ def test_models_that_do_not_fit_are_refused():
 def test_study_runs(capsys):
     orthogonal_panels.main(["--replications", "1"])
     assert "General engine" in capsys.readouterr().out
+
+
+def test_a_rare_outcome_is_not_overcorrected():
+    data = designs.panel("gaussian", units=12_000, periods=8)
+    found = fit("y ~ x", data.assign(y=data["y"] > 3), "probit", splits=1)
+    assert found.params["x"] == pytest.approx(1, abs=0.055)
+    slope = stats.norm.pdf(data["effect"] + data["x"] - 3).mean()
+    assert found.average_effects().params["x"] == pytest.approx(slope, rel=0.07)
+    assert "nearly certain" in found.summary()
