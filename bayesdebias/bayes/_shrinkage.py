@@ -146,7 +146,7 @@ def _forward(
     # Sorted, the hyperparameters meet the same random numbers whatever the order of the draws.
     order = np.lexsort([values[:, 0] for values in given]) if held else np.arange(total)
     size = sum(_size(model[name], draws) for name in names)
-    count = int(np.clip(_PRIOR_CELLS // size, 100, 2000))
+    count = int(np.clip(_PRIOR_CELLS // size, 100, 1000))
     made = [
         function(*(values[s].reshape(shape) for values, shape in zip(given, shapes, strict=True)))
         for s in order[((np.arange(count) + 0.5) * total / count).astype(int)]

@@ -107,6 +107,7 @@ class Custom:
         if not swapped:
             plain = self.projection @ self.at(theta).jacobian
             evidence["reliability"] = reliability(plain, self.projection @ final)[0]
+            evidence["curved"] = self.overlap is None and fine._observed._is_curved(theta)
         return Solution(theta, fine._corrected_rows(theta, swapped), final, evidence)
 
     def shifts(self, solution: Solution, role: Role) -> Floats:
@@ -164,6 +165,14 @@ class Custom:
         inverse = invert(self.projection @ self.at(theta).jacobian) @ self.projection
         return -(sums - sums.mean(axis=0)) @ inverse.T
 
+    def _is_curved(self, theta: Floats) -> bool:
+        """Tell whether the draws' second-order effect on the estimate exceeds the first-order."""
+        steps, at = self._steps(theta, Role.NET), self.at(theta)
+        inverse = self.basis @ invert(self.projection @ at.jacobian) @ self.projection
+        left = self._sums(theta, Role.NET, 1.0, steps) @ inverse.T
+        first_order = (steps @ self.basis.T).var(axis=0) + ((at.rows @ inverse.T) ** 2).sum(axis=0)
+        return bool((left.var(axis=0) > first_order).any())
+
     def _sums(self, theta: Floats, role: Role, scale: float, steps: Floats) -> Floats:
         def job(which: slice) -> list[Floats]:
             return [self._changes(theta, role, scale, steps, which).sum(axis=1)]
@@ -173,12 +182,8 @@ class Custom:
     def _row_sums(
         self, theta: Floats, role: Role, scale: float, steps: Floats, under: Any = ()
     ) -> list[Floats]:
-        span = np.linalg.qr(self._rows(theta))[0]
-
         def job(which: slice) -> list[Floats]:
             changes = self._changes(theta, role, scale, steps, which)
-            if under and role is Role.NET:  # a draw that only mixes the equations adds no noise
-                changes -= span @ (span.T @ changes)
             return [changes.sum(axis=0), *(one.summed_variance(changes) for one in under)]
 
         return self.work.total(job, self.generated.count, self._width)

@@ -275,6 +275,12 @@ def _warn(built: Built, inference: Inference, groups: list[Dependence], log: War
             "what was estimated, and the rest is imprecise, as with a weak instrument. The "
             "intervals may cover too rarely; give the first stage more data."
         )
+    if inference.evidence.pop("curved", False):
+        log.warn(
+            "The second stage is far from linear over the first stage's draws, so the correction "
+            "and intervals are rough. Give the first stage more data; if its draws share a large "
+            "common shift, centre the effects in each draw."
+        )
     variances = np.maximum(np.diag(inference.cov), 1e-300)
     for group, clustered in zip(groups, inference.other_variances, strict=True):
         count = 0 if group.codes is None else group.codes.max() + 1

@@ -40,9 +40,9 @@ class Built:
     generated_outcomes: frozenset[str] = frozenset()
     facts: dict[str, str] = field(default_factory=dict)
 
-    def regressors(self, name: str) -> pd.DataFrame:
-        """Give the columns that do not involve a variable."""
-        return self.columns.loc[:, [name not in used for used in self.involves]]
+    def regressors(self, names: set[str]) -> pd.DataFrame:
+        """Give the columns that involve none of these variables."""
+        return self.columns.loc[:, [not names & used for used in self.involves]]
 
 
 def generated_names(sides: Sequence[str], source: Source) -> list[str]:

@@ -22,7 +22,7 @@ class Prior:
     shrinkage: float  # the mean weight of the prior in an estimate
     ratio: float  # the spread of the effects over the prior's own; 1 if it describes them
     calibrated: bool
-    normal: bool = True
+    shape: str = "normal"  # or "long-tailed", if it is also symmetric, or "other"
     standard: Floats | None = (
         None  # (R, J) standardised draws, for correlation with other variables
     )
@@ -58,6 +58,7 @@ def prior_from_draws(posterior: Floats, prior: Floats | None) -> Prior:
         0.03 if normal else 0.15,
     )
     calibrated &= bool(excess < 50)  # the variance of a very long tail is mostly noise
+    shape = "normal" if normal else "other"
     if not normal and not calibrated and not np.array_equal(prior, np.round(prior)):
         quantiles = np.quantile(prior, special.ndtr(_SCORES), axis=0)
         scores, fresh = _normal_scores(some, quantiles), _normal_scores(prior[:400], quantiles)
@@ -65,10 +66,13 @@ def prior_from_draws(posterior: Floats, prior: Floats | None) -> Prior:
         ratio, calibrated = _describes(level, scores - level, weights, fresh, 0.25)
         centre[free] = location if excess < 20 else quantiles[len(_SCORES) // 2]
         precision[free] = weights / variance[free]
+        low, middle, high = quantiles[[1, len(_SCORES) // 2, -2]]
+        if excess > 0 and abs(np.median((high + low - 2 * middle) / (high - low))) < 0.1:
+            shape = "long-tailed"
     everyone = np.zeros((len(standard), len(mean)))
     everyone[:, free] = standard
     shrinkage = float((variance * precision)[free].mean())
-    return Prior(centre, precision, shrinkage, ratio, calibrated, normal, everyone)
+    return Prior(centre, precision, shrinkage, ratio, calibrated, shape, everyone)
 
 
 def prior_from_shrinkage(posterior: Floats, shrinkage: float | None) -> Prior:
@@ -78,7 +82,7 @@ def prior_from_shrinkage(posterior: Floats, shrinkage: float | None) -> Prior:
     weight = fitting if shrinkage is None else float(np.clip(shrinkage, 0, 1))
     ratio = weight / fitting if fitting > 0 else 1.0
     precision = np.full(len(mean), weight / variance if variance > 0 else 0.0)
-    calibrated = abs(ratio - 1) < 0.1 + 6 / len(mean) and ratio > 0.5
+    calibrated = abs(ratio - 1) < min(0.1 * (1 - weight) + 6 / len(mean), 0.5)
     return Prior(np.full(len(mean), mean.mean()), precision, weight, ratio, calibrated)
 
 
@@ -219,7 +223,9 @@ def _describes(
     ratio = float(max(spread, 1e-300) / expected)
     # A hierarchy of J effects matches to within a few parts in J. Correlated entries count as few.
     squares = np.minimum(prior**2, 9).mean(axis=1)
-    slack = min(tolerance + 3 * squares.var() / squares.mean() ** 2, 1.0)
+    slack = min(
+        tolerance * max(1 - variance.mean(), 0) + 3 * squares.var() / squares.mean() ** 2, 1.0
+    )
     return ratio, bool(abs(np.log(ratio)) <= slack and level.mean() ** 2 <= slack)
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import blas
 
 from bayesdebias._errors import IdentificationError
 from bayesdebias.data._columns import column_scales
@@ -212,8 +213,16 @@ def infer(
 def _noise(projection: Projection, count: int, seed: int) -> Floats:
     """Draw errors (count / 2, p + 1, l + K) in the coefficients; each is used with both signs."""
     shape = projection.cov.shape[:2]
-    root = covariance_root(projection.cov.reshape(np.prod(shape), -1))
-    return (stream(seed, 2).standard_normal((count // 2, len(root))) @ root).reshape(-1, *shape)
+    cov = projection.cov.reshape(np.prod(shape), -1)
+    standard = stream(seed, 2).standard_normal((count // 2, len(cov)))
+    try:  # with many instruments, this root is far the quicker
+        root = np.linalg.cholesky(cov)
+        usable = (np.diag(root) ** 2 > 1e-8 * np.diag(cov)).all()
+    except np.linalg.LinAlgError:
+        usable = False
+    if usable:
+        return blas.dtrmm(1.0, root, standard.T, lower=True, overwrite_b=True).T.reshape(-1, *shape)
+    return (standard @ covariance_root(cov).T).reshape(-1, *shape)
 
 
 def _scores(projection: Projection, noise: Floats, theta: Floats) -> Floats:

@@ -55,7 +55,7 @@ class Case:
 
     generated: Sampled
     posterior: Posterior
-    regressors: Callable[[str], pd.DataFrame]  # the terms, by row, that do not involve a variable
+    regressors: Callable[[set[str]], pd.DataFrame]  # the terms, by row, free of some variables
     outcomes: frozenset[str]  # the variables on the left of the formula
     can_swap: bool  # the second stage knows the outcome's mean given the true values
     log: WarningLog
@@ -93,18 +93,28 @@ def _priors(case: Case, seed: int) -> tuple[dict[str, Prior] | None, Floats]:
     """Measure each variable's prior, and gather the hyperparameters' draws (S, h)."""
     posterior, names = case.posterior, list(case.generated.variables)
     drawn = draw_prior(posterior, names, seed)
-    if drawn is not None:
-        priors = {n: prior_from_draws(by_draw(posterior.draws[n]), drawn.values[n]) for n in names}
-        return priors, _columns(case, list(drawn.hyperparameters))[case.generated.order]
-    # One total log prior cannot be shared out among several vectors of effects.
-    log_prior = total_log_prior(posterior) if len(names) == 1 else None
+    if drawn is None:
+        return _from_log_prior(case), _columns(case, [])
+    priors = {n: prior_from_draws(by_draw(posterior.draws[n]), drawn.values[n]) for n in names}
+    first = priors[names[0]]
+    if first.shape == "long-tailed" and not first.calibrated:
+        # Such a prior pulls harder near its centre than its quantiles suggest.
+        for name, prior in (_from_log_prior(case) or {}).items():
+            priors[name] = replace(prior, mean=first.mean, calibrated=False, shape=first.shape)
+    return priors, _columns(case, list(drawn.hyperparameters))[case.generated.order]
+
+
+def _from_log_prior(case: Case) -> dict[str, Prior] | None:
+    """Measure the prior from each draw's total log prior, which can speak for one variable only."""
+    name, *others = case.generated.variables
+    draws = by_draw(case.posterior.draws[name])
+    if others or draws.shape[1] < _FEW_ENTRIES or not draws.std(axis=0).any():
+        return None
+    log_prior = total_log_prior(case.posterior)
     if log_prior is None:
-        return None, _columns(case, [])
-    draws, scalars = by_draw(posterior.draws[names[0]]), _columns(case, _scalars(case))
-    if draws.shape[1] < _FEW_ENTRIES or not draws.std(axis=0).any():
-        return None, _columns(case, [])
-    shrinkage = measure_shrinkage(draws, log_prior, scalars)
-    return {names[0]: prior_from_shrinkage(draws, shrinkage)}, _columns(case, [])
+        return None
+    shrinkage = measure_shrinkage(draws, log_prior, _columns(case, _scalars(case)))
+    return {name: prior_from_shrinkage(draws, shrinkage)}
 
 
 def _from_priors(case: Case, priors: Mapping[str, Prior], hyperparameters: Floats) -> Reading:
@@ -126,7 +136,7 @@ def _from_priors(case: Case, priors: Mapping[str, Prior], hyperparameters: Float
         return pooled
     unshrunk, hopeless = unshrink(generated, priors, hyperparameters)
     if hopeless:
-        plausible = all(0.5 < p.ratio < 2 or len(p.mean) < _FEW_ENTRIES for p in priors.values())
+        plausible = all(map(_is_plausible, priors.values()))
         if not (plausible and case.can_swap):
             raise _cannot_unshrink(case, hopeless)
         if pvalue < _SUSPECTED:
@@ -136,7 +146,7 @@ def _from_priors(case: Case, priors: Mapping[str, Prior], hyperparameters: Float
         return pooled
     if pvalue < _CLEAR and not case.outcomes and most > _NEGLIGIBLE * 10:
         case.log.warn(_OMITTED.format(omitted, "its shrinkage was undone, at a cost in precision"))
-    rough = [name for name, p in priors.items() if not p.normal and p.shrinkage > _MATERIAL]
+    rough = [name for name, p in priors.items() if p.shape != "normal" and p.shrinkage > 0.03]
     if rough:
         case.log.warn(
             f"The prior of {some(rough)} is not normal, so its shrinkage was undone only "
@@ -155,6 +165,12 @@ _MISFIT = (
     "The first stage is treated as pooled, but its prior does not match the spread of the effects, "
     "so the estimates may be biased. Use a hierarchical prior, which learns that spread."
 )
+
+
+def _is_plausible(prior: Prior) -> bool:
+    """Tell whether a prior that cannot be divided out is near enough the effects to be believed."""
+    near = abs(prior.ratio - 1) < 0.25 * (1 - prior.shrinkage)
+    return prior.calibrated or near or len(prior.mean) < _FEW_ENTRIES
 
 
 def _hinted(
@@ -211,7 +227,7 @@ def _omitted(case: Case, priors: Mapping[str, Prior], guessed: bool = False) -> 
     for name, variable in generated.variables.items():
         if not variable.by_row or variable.index.ndim != 1 or len(variable.centre) < _FEW_ENTRIES:
             continue
-        terms = case.regressors(name)
+        terms = case.regressors({name, *siblings_of(generated, name)})
         counts = np.bincount(variable.index)[:, None]
         covariates = group_sums(terms.to_numpy(dtype=float), variable.index) / counts
         if guessed:
@@ -266,9 +282,10 @@ def _columns(case: Case, names: list[Any]) -> Floats:
 
 def _cannot_unshrink(case: Case, hopeless: Mapping[str, Any]) -> IdentificationError:
     name, entries = next(iter(hopeless.items()))
-    remedy = "use a hierarchical prior" if case.can_swap else "give the second stage `expected`"
+    remedy = "widen the prior, or make it hierarchical"
+    remedy = remedy if case.can_swap else "or give the second stage its expected scores"
     return IdentificationError(
         f"The first stage's estimates of {name!r} at "
         f"{some(entry_labels(case.posterior.draws[name], entries))} come almost wholly from its "
-        f"prior, whose pull therefore cannot be undone. Drop those rows, or {remedy}."
+        f"prior, whose pull therefore cannot be undone. Drop those rows, {remedy}."
     )

@@ -83,7 +83,9 @@ class _Simulated(Result):
         terms = self._extra("generated_terms")
         plug_in = self.plug_in
         columns = {"Plug-in": plug_in.params, "Its std. error": plug_in.std_errors}
-        table = pd.DataFrame(columns | {"Correction": self.params - plug_in.params})
+        change = self.params - plug_in.params
+        change[change.abs() < 1e-9 * self.std_errors] = 0.0  # rounding
+        table = pd.DataFrame(columns | {"Correction": change})
         return table.loc[terms].rename_axis("Term")
 
 

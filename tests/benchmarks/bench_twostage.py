@@ -1,0 +1,88 @@
+"""Two-stage inference against linearmodels and statsmodels, and at ten times the usual size."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import bayesdebias as bd
+from models.twostage_peers import FORMULA, simulate
+from models.twostage_table1 import design_b
+from tests.benchmarks.harness import Row, cpu_seconds, isolated, scaling
+
+DRAWS = 4000
+
+
+def grouped(rows, groups, family="gaussian"):
+    rng = np.random.default_rng(0)
+    effects, group, x = rng.normal(size=groups), np.arange(rows) % groups, rng.normal(size=rows)
+    index = 0.5 * effects[group] + 0.2 * x
+    y = rng.poisson(np.exp(index)) if family == "poisson" else index + rng.normal(size=rows)
+    draws = rng.normal(effects + 0.5 * rng.normal(size=groups), 0.5, (4, DRAWS // 4, groups))
+    first = xr.Dataset({"a": (("chain", "draw", "g"), draws)}, {"g": np.arange(groups)})
+    return pd.DataFrame({"y": y, "x": x, "g": group}), first
+
+
+def linear(rows):
+    data, first = grouped(rows, rows // 200)
+    return lambda: bd.two_stage("y ~ a + x", data, first=first, pooled=False)
+
+
+def poisson(rows):
+    data, first = grouped(rows, rows // 20, "poisson")
+    return lambda: bd.two_stage("y ~ a + x", data, first=first, pooled=False, family="poisson")
+
+
+def instrumented(rows):
+    rng = np.random.default_rng(0)
+    z, error = rng.normal(size=(rows, 20)), rng.normal(size=rows)
+    d = 0.1 * z.sum(axis=1) + error + rng.normal(size=rows)
+    data = pd.DataFrame(z).add_prefix("z")
+    formula, data = f"y ~ [d ~ {' + '.join(data.columns)}]", data.assign(y=d + error, d=d)
+    return lambda: bd.iv(formula, data)
+
+
+def peers(rows):
+    data, edges = simulate(np.random.default_rng(0), rows // 100, 100)
+    return lambda: bd.peer_iv(FORMULA, data, network=edges, node="id", group="school")
+
+
+def run():
+    import statsmodels.api as sm
+    from linearmodels import IV2SLS
+
+    formula, data = design_b(np.random.default_rng(0), 2000, 4)
+    ours = cpu_seconds(lambda: bd.iv(formula, data), 5)
+    job, z = "iv, design B (2,000 rows, 179 instruments)", data.iloc[:, 2:].assign(one=1.0)
+    theirs = cpu_seconds(lambda: IV2SLS.from_formula(formula, data).fit(), 5)
+    yield Row(job, ours, "linearmodels 2SLS, from the formula", theirs, target="at most 1")
+    theirs = cpu_seconds(lambda: IV2SLS(data["y"], None, data["d"], z).fit(), 5)
+    yield Row(job, ours, "linearmodels 2SLS, from columns", theirs, target="at most 1")
+
+    data, first = grouped(2000, 400, "poisson")
+    draws = first["a"].to_numpy().reshape(DRAWS, -1)
+    y, x, group = (data[name].to_numpy() for name in "yxg")
+
+    def refit():
+        for draw in draws[::20]:
+            columns = np.column_stack([np.ones(len(y)), draw[group], x])
+            sm.GLM(y, columns, sm.families.Poisson()).fit()
+
+    theirs = 20 * cpu_seconds(refit, 1)
+    for pooled in (False, True):
+        options = {"first": first, "family": "poisson", "pooled": pooled}
+        yield Row(
+            f"two_stage, Poisson, pooled={pooled} (2,000 rows, 4,000 draws)",
+            cpu_seconds(lambda options=options: bd.two_stage("y ~ a + x", data, **options)),
+            "statsmodels for each draw (200 timed)",
+            theirs,
+            target="at most 0.1",
+        )
+
+    small, peak = isolated(linear, 100_000)
+    yield Row("two_stage, linear (100,000 rows, 500 groups, 4,000 draws)", small, peak_mb=peak)
+    large, peak = isolated(linear, 1_000_000)
+    job = "two_stage, linear (1,000,000 rows, 5,000 groups, 4,000 draws)"
+    yield Row(job, large, "a tenth of the size", small, peak, "under 2,000 MB")
+    yield from scaling("two_stage, Poisson ({} rows, 4,000 draws)", poisson, 10_000)
+    yield from scaling("iv ({} rows, 20 instruments)", instrumented, 20_000)
+    yield from scaling("peer_iv ({} nodes, 40 instruments)", peers, 5_000)
