@@ -1,5 +1,6 @@
 """The functions of W that the default learner can choose from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -21,6 +22,7 @@ _MARGIN = 5  # of which these enter the surfaces
 _COMMON_LEVEL = 0.03  # a category this frequent also gets a variable, and so can interact
 _COMPONENTS = 300
 _LANDMARKS = 120
+_MEMO_CELLS = 10_000_000
 _OWN_MEANS = 24  # a variable with no more values than this may have a free mean for each
 
 
@@ -30,13 +32,15 @@ class Term(NamedTuple):
     ``line`` and ``product`` are linear in one variable or in a product of several; ``curve`` and
     ``ranked`` are smooth in a variable or in its rank; ``surface`` is smooth in two and ``kernel``
     in several; ``box`` is one where each variable's rank times its side exceeds its cut;
-    ``levels`` has a column per category; ``plane`` is linear in all variables.
+    ``levels`` has a column per category; ``plane`` is linear in all variables, and ``bends`` adds
+    ``width`` curved columns for each of its own.
     """
 
     kind: str
     variables: tuple[int, ...] = ()
     sides: tuple[float, ...] = ()
     cuts: tuple[float, ...] = ()
+    width: int = 0
 
 
 @dataclass(frozen=True)
@@ -88,6 +92,25 @@ class Features:
         return cls(values, ranks, distinct, categories, levels, _principal_axes(values))
 
 
+class Memo:
+    """The columns of the terms last used, up to a fixed number of cells."""
+
+    def __init__(self) -> None:
+        self._kept: dict[Term, Floats] = {}
+        self._cells = 0
+
+    def get(self, term: Term, make: Callable[[Term], Floats]) -> Floats:
+        """Recall a term's columns, or make them."""
+        columns = self._kept.pop(term, None)
+        if columns is None:
+            columns = make(term)
+            self._cells += columns.size
+            while self._kept and self._cells > _MEMO_CELLS:
+                self._cells -= self._kept.pop(next(iter(self._kept))).size
+        self._kept[term] = columns
+        return columns
+
+
 class Basis:
     """The terms' columns, (k, rows), on some rows; ``trained`` sets the scales for new rows."""
 
@@ -102,16 +125,14 @@ class Basis:
         self.waves: int = min(round(2 * len(rows) ** 0.3), 36) if trained is None else trained.waves
         # Lines run on beyond the training range, but one wild value must not run away with them.
         self.values = values.clip(self.low - self.span, self.low + 2 * self.span)
-        self._made: dict[Term, Floats] = {}
+        self._made = Memo()
         self._kernels: dict[tuple[int, ...], tuple[Floats, Floats]] = (
             trained._kernels if trained else {}
         )
 
     def columns(self, term: Term) -> Floats:
         """Evaluate a term. Rougher columns are smaller, so one ridge penalty smooths them."""
-        if term not in self._made:
-            self._made[term] = self._evaluate(term)
-        return self._made[term]
+        return self._made.get(term, self._evaluate)
 
     @cached_property
     def sketch(self) -> Floats:
@@ -148,6 +169,10 @@ class Basis:
             case "box":
                 signed = np.array(term.sides)[:, None] * self.ranks[which]
                 return (signed > np.array(term.cuts)[:, None]).all(axis=0, keepdims=True) * 1.0
+            case "bends":
+                square = self.values[which, None].clip(-3, 3) ** 2 / 2
+                waves = self._sketch(which, term.width + 1)[:, 2:]  # the first is nearly the line
+                return np.concatenate([square, waves], axis=1).reshape(-1, self.count)
             case "levels":
                 levels = np.arange(self.features.levels[which[0]])
                 return (self.categories[which] == levels[:, None]) * 1.0

@@ -1,12 +1,13 @@
 """The default learner: a sparse penalised regression, then boosted trees on what it leaves.
 
-Two things set it apart from one general-purpose learner per target.
+Three things set it apart from one general-purpose learner per target.
 
 * It learns g from Y - Xβ̃, for a first estimate β̃ from the training rows, and predicts Y by
   m_X β̃ + g. The error in m_X then cancels from Y's adjusted value, where it would otherwise pull
   the estimate towards zero.
 * It fits g, and corrects m_X, in the metric of a random intercept. The second stage weights by
   V⁻¹, so that is where the errors count.
+* It undersmooths g. What both fits miss biases β, whereas their noise is nearly uncorrelated.
 """
 
 from dataclasses import dataclass
@@ -77,7 +78,7 @@ def default_predictions(
             parts[-1].append(fit_sparse(weighted, rest - trees.predict(basis)))
     # A term that predicts X is a likely confounder, so g may take it on weaker evidence.
     suggested = list(dict.fromkeys(term for fit in first for term in fit.terms))
-    g = fit_sparse(weighted, y - slope @ scaled[:-1], suggested)
+    g = fit_sparse(weighted, y - slope @ scaled[:-1], suggested, curved=True)
     parts.append([g, _boost(weighted, g, y - slope @ scaled[:-1], inner)])
 
     rows, chunks = np.flatnonzero(test), []

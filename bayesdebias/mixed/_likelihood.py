@@ -69,17 +69,24 @@ class Likelihood:
             return self
         designs = head[:, :q].reshape(q * q, -1)
         keys = np.round(np.sqrt(np.arange(2, q * q + 2)) @ designs, 8)
-        values, sizes = np.unique(keys, return_counts=True)
+        patterns, sizes = np.unique(keys, return_counts=True)
         alone, heads, counts = np.ones(len(keys), dtype=bool), [], []
-        for value in values[np.argsort(-sizes)[: min(np.sum(sizes >= enough), 50)]]:
-            members = np.flatnonzero(keys == value)
-            part = head.take(members, axis=2)
+        for pattern in patterns[np.argsort(-sizes)[: min(np.sum(sizes >= enough), 50)]]:
+            members = np.flatnonzero(keys == pattern)
+            part = head if len(members) == len(keys) else head.take(members, axis=2)
             if np.abs(part[:, :q] - part[:, :q, :1]).max() < 1e-12 * np.abs(part[:, :q, 0]).max():
-                upper = triangular_factor(part[:, q:].reshape(-1, len(members)))
+                values = part[:, q:].reshape(-1, len(members))
+                spread = values - values[:, :1]  # exactly zero for a column that Z spans
+                shift = spread.mean(axis=1)
+                spread -= shift[:, None]
+                mean = (values[:, 0] + shift) * len(members) ** 0.5
+                upper = np.vstack([triangular_factor(spread), mean])
                 heads.append(np.repeat(part[:, :, :1], len(upper), axis=2))
                 heads[-1][:, q:] = upper.T.reshape(q, self.width, -1)
                 counts.append(np.full(len(upper), len(members) / len(upper)))
                 alone[members] = False
+        if not heads:
+            return self
         smaller = copy.copy(self)
         smaller.heads = [np.concatenate([head.compress(alone, axis=2), *heads], axis=2)[None]]
         smaller.counts = [np.concatenate([np.ones(alone.sum()), *counts])]
@@ -104,6 +111,25 @@ class Likelihood:
             information, scores = self._covariance_gradient(part, profile)
             parts.append((profile.deviance, 2 * (information - scores) @ part, information))
         return tuple(np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+
+    def scoring_terms(self, factor: Floats) -> tuple[float, Floats, Floats, Floats]:
+        """Give the deviance, and its gradient and expected Hessian in the entries of ΛΛ'.
+
+        Last comes the rate at which log σ² falls with each entry. For a single level only.
+        """
+        profile = self.profile(factor[None])
+        information, scores = self._covariance_gradient(factor[None], profile)
+        white, q = profile.steps[0][1][0], len(factor)
+        each = np.einsum("kig,kjg->ijg", white, white).reshape(q * q, -1)
+        pairs = (each * self.counts[0] @ each.T).reshape(q, q, q, q).swapaxes(1, 2)
+        # The second term is what profiling out σ² costs.
+        hessian = pairs.reshape(q * q, -1) - np.outer(information, information) / self.dof
+        return (
+            float(profile.deviance[0]),
+            (information - scores).ravel(),
+            hessian,
+            information.ravel() / self.dof,
+        )
 
     def profile(self, factors: Floats) -> Profile:
         """Whiten [X, y] level by level, and solve for β by least squares."""
@@ -204,6 +230,10 @@ class Likelihood:
 def _compress(levels: Sequence[Level], data: Floats) -> tuple[list[Floats], Floats]:
     """Give each level's `_split_off` rows, and a triangular factor of what no level spans."""
     top, count = levels[-1].groups, data.shape[1]
+    if len(levels) == 1 and top.equal and top.sizes[0] <= 50:
+        designs = levels[0].design.reshape(-1, top.count, top.sizes[0])
+        if (designs == designs[:, :1]).all():
+            return _compress_balanced(designs[:, 0], data)
     # Whole groups are taken a few thousand rows at a time, which stay in the cache.
     firsts = np.searchsorted(top.starts, np.arange(0, count, _CHUNK_ROWS), side="right") - 1
     heads, factors = [list[Floats]() for _ in levels], []
@@ -216,6 +246,21 @@ def _compress(levels: Sequence[Level], data: Floats) -> tuple[list[Floats], Floa
         factors.append(triangular_factor(rows[0]).T)
     within = triangular_factor(np.concatenate(factors, axis=1))
     return [np.concatenate(found, axis=-1) for found in heads], within
+
+
+def _compress_balanced(design: Floats, data: Floats) -> tuple[list[Floats], Floats]:
+    """Compress groups that all have one ``design``, (q, size), and so share one projection."""
+    q, size = design.shape
+    unit = np.concatenate([design, np.eye(size)])[None]
+    (shared,), (leaves,) = _split_off(unit, q, Runs(np.array([size])), _NOISE * size)
+    by_group = data.reshape(len(data), -1, size)
+    head = np.empty((q, q + len(data), by_group.shape[1]))
+    head[:, :q] = shared[:, :q]
+    head[:, q:] = (shared[:, q:, 0] @ by_group.mT).swapaxes(0, 1)
+    within = (by_group @ leaves).reshape(data.shape)
+    # What rounding leaves of a column that Z spans would force the slower factorisation.
+    within[np.einsum("mn,mn->m", within, within) < _NOISE * np.einsum("mn,mn->m", data, data)] = 0
+    return [head[None]], triangular_factor(within)
 
 
 def _split_off(rows: Floats, q: int, groups: Runs, noise: Floats | float) -> tuple[Floats, Floats]:
@@ -241,15 +286,16 @@ def _whiten(scaled: Floats, values: Floats) -> tuple[Floats, Floats]:
     count, q, _, groups = scaled.shape
     matrix = np.einsum("bikg,bjkg->bijg", scaled, scaled)
     out = np.empty((count, q, values.shape[2], groups))
-    out[:] = values
+    left = values  # the rows not yet solved for
     pivots = np.empty((count, q, groups))
     for j in range(q):
         pivots[:, j] = 1 + np.maximum(matrix[:, j, j], 0.0)
         inverse = 1 / np.sqrt(pivots[:, j, None])
-        out[:, j] *= inverse
+        np.multiply(left[:, 0], inverse, out=out[:, j])
         if j + 1 < q:
             below = (matrix[:, j + 1 :, j] * inverse)[:, :, None]
-            out[:, j + 1 :] -= below * out[:, j, None]
+            known = below * out[:, j, None]
+            left = np.subtract(left[:, 1:], known, out=known)
             matrix[:, j + 1 :, j + 1 :] -= below * below.swapaxes(1, 2)
     return out, pivots
 

@@ -86,11 +86,13 @@ def encode_model(formula: MixedFormula, sample: Sample, time: Any, log: WarningL
     order, lags, lag = _hierarchical_order([codes for _, codes in nest]), None, None
     if time is not None:
         order, lags, lag = _in_time(sample, nest, order, time)
-    if (np.diff(order) != 1).any():
+    if (order[1:] < order[:-1]).any():
         sample = sample.take(order)
     levels, factors = [], []
     for terms, codes in nest:
-        groups = Runs(np.diff(np.flatnonzero(np.diff(codes[order], prepend=-1, append=-1))))
+        ordered = codes[order]
+        ends = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
+        groups = Runs(np.diff(ends, prepend=0, append=len(order)))
         level, factor = _level(terms, groups, sample, log)
         levels.append(level)
         factors.append(factor)
@@ -242,7 +244,7 @@ def _level(
     _refuse_repeats(blocks, names, name)
     triangles = [triangular_factor(block.T) / sample.nobs**0.5 for block in blocks]
     to_raw = linalg.block_diag(*map(np.linalg.inv, triangles))
-    design = to_raw.T @ np.concatenate([block.T for block in blocks])
+    design = to_raw.T @ (np.hstack(blocks) if len(blocks) > 1 else blocks[0]).T
     first = [pd.Index(sample.frame[c].array[groups.starts], name=c) for c in columns]
     first = [i.astype(i.categories.dtype) if i.dtype == "category" else i for i in first]
     labels = pd.MultiIndex.from_arrays(first) if len(columns) > 1 else first[0]

@@ -10,6 +10,7 @@ from bayesdebias.mixed._likelihood import Likelihood
 from bayesdebias.numerics._types import Bools, Floats
 
 _MAX_ITERATIONS = 400
+_SCORING_STEPS = 15
 _STEP = 1e-6  # of the differences that turn the exact gradient into a Hessian
 _LAST_STEP = 5e-5
 _ZERO = 1e-5  # a standard deviation this small, relative to the noise of a group's mean, is zero
@@ -84,21 +85,55 @@ def minimize(likelihood: Likelihood, start: Floats | None = None) -> Optimum:
     charts, likelihood = _Charts(likelihood), likelihood.condensed()
     if start is not None:
         return _newton(likelihood, charts, start[None])
-    few = likelihood.levels[-1].groups.count < _MANY_GROUPS
-    lowest = 0.3 / likelihood.levels[-1].groups.sizes.max() ** 0.5
+    shares = likelihood.levels[-1].groups.sizes / likelihood.nobs
+    few = 1 / (shares @ shares) < _MANY_GROUPS - 0.5  # a few large groups count as few
+    lowest = 0.3 / (shares.max() * likelihood.nobs) ** 0.5
     # Uncorrelated effects on 1 and a calendar year differ only at very large variances.
     overlap = min(np.linalg.eigvalsh(v.design @ v.design.T)[0] for v in likelihood.levels)
     highest = min(
         10 / (likelihood.within_share() * max(overlap / likelihood.nobs, 1e-8)) ** 0.5, 1e5
     )
-    scales = np.exp(np.arange(np.log(lowest), np.log(highest), 0.6 if few else 1.0))
-    best = _newton(likelihood, charts, _starts(likelihood, charts, scales, few))
+    scales = np.exp(np.arange(np.log(lowest), np.log(highest), 0.6 if few else 1.2))
+    starts = _starts(likelihood, charts, scales, few)
+    simple = not few and len(starts) == len(likelihood.levels) == 1
+    best = (_score(likelihood, charts, starts[0]) if simple else None) or _newton(
+        likelihood, charts, starts
+    )
     if few and charts.size > 1 and len(others := _other_dips(likelihood, charts, scales, best)):
         second = _newton(likelihood, charts, np.concatenate([best.factor[None], others]))
         best = replace(
             second, iterations=best.iterations + second.iterations, starts=best.starts + len(others)
         )
     return best
+
+
+def _score(likelihood: Likelihood, charts: _Charts, factor: Floats) -> Optimum | None:
+    """Try Fisher scoring, which needs no differences; give up unless it converges inside.
+
+    With many groups the expected Hessian is close to the true one, so this is much the faster.
+    """
+    k, size, least = len(charts.rows), charts.size, np.inf
+    entries = np.zeros((k, size, size))
+    entries[range(k), charts.rows, charts.columns] = 1
+    entries = np.maximum(entries, entries.mT).reshape(k, -1)
+    for iteration in range(1, _SCORING_STEPS + 1):
+        value, gradient, hessian, trade = likelihood.scoring_terms(factor)
+        gradient, hessian = entries @ gradient, entries @ hessian @ entries.T
+        scale = np.sqrt(np.abs(hessian.diagonal())) + 1e-300
+        if value > least + 1e-6 or np.linalg.eigvalsh(hessian / scale / scale[:, None])[0] < 1e-3:
+            return None
+        step = -np.linalg.solve(hessian, gradient)
+        # Linear in Γ and σ² rather than in their ratio, one step is exact for balanced groups.
+        change = step @ entries / max(1 - step @ entries @ trade, 1e-3)
+        covariance = factor @ factor.T + change.reshape(size, size)
+        if np.linalg.eigvalsh(covariance)[0] <= 1e-6 * covariance.trace():
+            return None
+        factor, least, decrement = np.linalg.cholesky(covariance), value, -step @ gradient / 2
+        if decrement < 1e-13 * charts.counts[0]:
+            return Optimum(
+                factor, value, iteration, float(decrement), 1, (False,) * len(charts.blocks), False
+            )
+    return None
 
 
 def _newton(likelihood: Likelihood, charts: _Charts, factors: Floats) -> Optimum:
@@ -147,7 +182,7 @@ def _newton(likelihood: Likelihood, charts: _Charts, factors: Floats) -> Optimum
         float(remaining[best]),
         len(value),
         tuple(bool(zero[block].any()) for block in charts.blocks),
-        bool(curvature[best].min() < _FLAT),
+        bool(curvature[best].min() < _FLAT + 3 * np.abs(gradient[best] / charts.units).max()),
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesdebias.mixed._basis import SKETCH, Basis, Term
+from bayesdebias.mixed._basis import SKETCH, Basis, Memo, Term
 from bayesdebias.mixed._structure import Runs
 from bayesdebias.numerics._types import Floats, Ints
 
@@ -17,6 +17,8 @@ _PAIRS = 3
 _BOXES = 2
 _PAIRED = 12  # variables searched for interactions
 _DEGREE = 4
+_BENDS_COST = 0.2
+_APART = ("levels", "bends")  # their variables are no sign of relevance or interaction
 
 
 class Metric:
@@ -29,7 +31,7 @@ class Metric:
         self._kept = 1 / np.sqrt(1 + groups.sizes * ratio)  # of a group's mean, by whitening
         self._weights = self._kept**2 / (self._kept**2 @ groups.sizes)
         self._by_unit, self._units = np.argsort(units, kind="stable"), Runs.of(units)
-        self._made: dict[Term, Floats] = {}
+        self._made = Memo()
         self._margins: tuple[tuple[int, ...], Floats] | None = None
 
     def mean(self, values: Floats) -> Floats:
@@ -49,9 +51,34 @@ class Metric:
 
     def columns(self, term: Term) -> Floats:
         """Give a term's standardised columns."""
-        if term not in self._made:
-            self._made[term] = self.standardize(self.basis.columns(term))
-        return self._made[term]
+        return self._made.get(term, lambda term: self.standardize(self.basis.columns(term)))
+
+    def forced(self, curved: bool) -> dict[Term, float]:
+        """Give the terms that enter without evidence, with slight penalties.
+
+        Leaving out a confounder too weak to be chosen biases β, while fitting a useless variable
+        only adds noise. So the plane, and if ``curved`` the bends, enter as far as the rows can
+        afford. A variable that is constant within groups has fewer rows to pay with.
+        """
+        basis = self.basis
+        if 20 * len(basis.values) > max(basis.count, 60):
+            return {}
+        values = basis.values - basis.values.mean(axis=1, keepdims=True)
+        repeats = np.square(self.groups.sums(values)).sum(axis=1) / (
+            np.square(values).sum(axis=1) + 1e-12
+        )
+        cost = np.maximum(repeats, 1.0) / basis.count  # the relative noise that one column adds
+        if cost.sum() > 0.25:
+            return {}
+        terms = {Term("plane"): 0.3 / (1 + self.ratio)}
+        bent = np.flatnonzero(basis.features.distinct > 2)
+        if curved and len(bent):
+            width = int(
+                min((_BENDS_COST - cost.sum()) / cost[bent].sum(), 120 / len(bent), 6) + 1e-6
+            )
+            if width > 0:
+                terms[Term("bends", tuple(bent.tolist()), width=width)] = 2 / (1 + self.ratio)
+        return terms
 
     def score_variance(self, columns: Floats, residual: Floats) -> Floats:
         """Estimate the variance of each column's product with the residual, from whole units."""
@@ -69,7 +96,7 @@ class Metric:
     def shortlist(self, scores: Floats, terms: Mapping[Term, Floats] | tuple[Term, ...]) -> Ints:
         """Rank the variables: those in use first, then by score."""
         bonus = np.zeros(len(scores))
-        bonus[[j for term in terms if term.kind != "levels" for j in term.variables]] = 1e3
+        bonus[[j for term in terms if term.kind not in _APART for j in term.variables]] = 1e3
         return np.argsort(-np.round(scores + bonus, 6), kind="stable")
 
     def margins(self, which: tuple[int, ...]) -> Floats:
@@ -96,7 +123,12 @@ def price(term: Term, variables: int) -> float:
         return 1 + len(term.variables) * (choice + 2.5)
     if term.kind in ("product", "surface"):
         return 1 + len(term.variables) * choice
-    return 1.0 if term.kind in ("plane", "levels", "kernel") else 1 + choice
+    if term.kind in ("plane", "levels"):
+        return 0.1
+    if term.kind == "kernel":
+        return 1.0
+    # A curve in the rank goes flat in the tails, where few rows show the cost of that.
+    return 0.1 + 1.4 * max(choice - 1, 0.0) + 4.0 * (term.kind == "ranked")
 
 
 def propose(
@@ -105,18 +137,19 @@ def propose(
     """List the terms that a rough look at the whitened ``residual`` finds promising."""
     features, scores = metric.basis.features, metric.relevance(residual)
     count, terms = len(scores), list[Term]()
-    bar = -np.inf if first and count <= 3 else math.sqrt(2 + math.log(count))
+    bar = -np.inf if first and count <= 3 else math.sqrt(0.5 + 1.2 * math.log(count))
     for j in np.argsort(-np.round(scores, 6), kind="stable")[:_CURVES].tolist():
         if scores[j] > bar:
-            kinds = ("line", "curve", "ranked") if features.distinct[j] > 2 else ("line",)
-            terms += [Term(kind, (j,)) for kind in kinds]
+            terms.append(Term("line", (j,)))
+            if features.distinct[j] > 2:
+                terms += [Term("product", (j, j)), Term("curve", (j,)), Term("ranked", (j,))]
     terms += [Term("plane")] * (count > 2)
     terms += [Term("levels", (c,)) for c in range(len(features.levels))]
     ranked = metric.shortlist(scores, active)
     pairs = _pairs(metric, residual, np.sort(ranked[:_PAIRED]))
     terms += [Term(kind, pair) for pair in pairs for kind in ("product", "surface")]
     terms += _triple(metric, residual, np.sort(ranked[:_PAIRED])) + _kernel(active)
-    terms += _jumps(metric, residual, active)
+    terms += _jumps(metric, residual, np.sort(ranked[:_PAIRED]))
     return terms + _boxes(metric, residual, active, np.sort(ranked[:SHORTLIST]), pairs[:1])
 
 
@@ -157,24 +190,26 @@ def _kernel(active: Mapping[Term, Floats]) -> list[Term]:
     """Propose a kernel in the largest set of variables that interactions tie together."""
     sets: list[set[int]] = []
     for term in active:
-        if term.kind != "levels" and len(set(term.variables)) > 1:
+        if term.kind not in _APART and len(set(term.variables)) > 1:
             joined = set(term.variables).union(*(s for s in sets if s & set(term.variables)))
             sets = [s for s in sets if not s & joined] + [joined]
     largest = max(sets, key=len, default=set())
     return [Term("kernel", tuple(sorted(largest)))] if 2 <= len(largest) <= 6 else []
 
 
-def _jumps(metric: Metric, residual: Floats, active: Mapping[Term, Floats]) -> list[Term]:
+def _jumps(metric: Metric, residual: Floats, which: Ints) -> list[Term]:
     """Propose steps that a curve has smoothed over: the residuals' running sum peaks there."""
-    basis, weighted, terms = metric.basis, metric.whiten(residual), []
-    for j in sorted({t.variables[0] for t in active if t.kind in ("line", "curve", "ranked")}):
-        ranks = basis.ranks[j, basis.order[j]]
-        peaks = np.cumsum(weighted[basis.order[j]])[:-1] ** 2 * (np.diff(ranks) > 0)
-        peaks /= weighted @ weighted + 1e-300
-        at = np.round(peaks, 9).argmax()
-        if peaks[at] > 0.1:  # what noise leaves after a curve of about eight waves
-            terms.append(Term("box", (j,), (1.0,), (float(ranks[at] + ranks[at + 1]) / 2,)))
-    return terms
+    weighted, order = metric.whiten(residual), metric.basis.order[which]
+    ranks = metric.basis.ranks[which[:, None], order]
+    peaks = np.cumsum(weighted[order[:, :-1]], axis=1) ** 2 * (np.diff(ranks) > 0)
+    peaks = np.round(peaks / (weighted @ weighted + 1e-300), 9)
+    return [
+        Term("box", (int(j),), (1.0,), (float(sorted_ranks[at] + sorted_ranks[at + 1]) / 2,))
+        for j, sorted_ranks, peak, at in zip(
+            which, ranks, peaks.max(1), peaks.argmax(1), strict=True
+        )
+        if peak > 0.1  # what noise leaves after a curve of about eight waves
+    ]
 
 
 def _boxes(

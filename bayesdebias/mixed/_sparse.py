@@ -5,8 +5,9 @@ its best variance, it raises the marginal likelihood by more than the price of h
 it. Rounds alternate between proposing terms from the residuals and judging them.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -17,6 +18,7 @@ from bayesdebias.numerics._types import Floats, Ints
 
 _PENALTIES = np.exp(np.arange(3.0, -19.0, -0.5))  # relative to a term's own sum of squares
 _WIDE = 128  # a wider term has nearly orthogonal columns, and is spared an eigendecomposition
+_CELLS_AT_ONCE = 500_000
 _NOISE_FLOOR = 1e-10  # of the target's variance: keeps an exact fit from chasing rounding
 
 
@@ -40,12 +42,22 @@ class SparseFit:
 
 
 def fit_sparse(
-    metric: Metric, target: Floats, suggested: Sequence[Term] = (), rounds: int = 12
+    metric: Metric,
+    target: Floats,
+    suggested: Sequence[Term] = (),
+    rounds: int = 12,
+    curved: bool = False,
 ) -> SparseFit:
-    """Choose terms for ``target``; those ``suggested`` were found already, and cost less."""
+    """Choose terms for ``target``; those ``suggested`` were found already, and cost less.
+
+    With ``curved``, a few curves in each variable are then added unasked; see `Metric.forced`.
+    """
     y = residual = metric.standardize(target[None])[0]
-    active: dict[Term, float] = {}
-    weights: dict[Term, Floats] = {}
+    forced = metric.forced(curved=False)
+    active, weights = dict(forced), dict[Term, Floats]()
+    if active:
+        weights = _Pool(metric, list(active), y, residual, suggested).solve(active)
+        residual = y - sum(weights[term] @ metric.columns(term) for term in active)
     tried: set[Term] = set()
     for number in range(rounds if y @ y > 1e-24 * (target @ target) else 0):
         fresh = propose(metric, residual, weights, first=number == 0)
@@ -58,12 +70,16 @@ def fit_sparse(
         if tried.issuperset(offered):
             break
         pool = _Pool(metric, [*active, *offered], y, residual, suggested)
-        before, active = set(active), pool.judge(active)
+        before, active = set(active), pool.judge(active, forced)
         weights = pool.solve(active)
         residual = y - sum(weights[term] @ metric.columns(term) for term in active)
         tried.update(offered)
         if set(active) == before:
             break
+    if curved and (bends := metric.forced(curved=True)) != forced:
+        # Added last, they undo the shrinkage of the chosen terms without hiding any from the search.
+        active |= bends
+        weights = _Pool(metric, list(active), y, residual, suggested).solve(active)
     penalties = [np.full(len(weights[term]), penalty) for term, penalty in active.items()]
     fit = SparseFit(
         tuple(active), np.hstack([[], *penalties]), np.hstack([[], *weights.values()]), 0.0
@@ -87,6 +103,14 @@ def held_out_residuals(metric: Metric, fit: SparseFit, target: Floats, folds: In
     return residuals - metric.mean(residuals)[:, None]
 
 
+class _Merit(NamedTuple):
+    """What a term adds to the log marginal likelihood, less its price, at its best penalty."""
+
+    net: float
+    plain: float  # as if rows were independent: the better guide to which of two terms fits best
+    penalty: float
+
+
 class _Pool:
     """The cross-products of the terms under review."""
 
@@ -106,25 +130,28 @@ class _Pool:
         self.index = {t: np.arange(a, b) for t, a, b in zip(terms, starts, ends, strict=True)}
         self.floor = _NOISE_FLOOR * self.gram[-1, -1]
         sizes = np.add.reduceat(self.gram.diagonal()[:-1], starts)
-        spread = np.add.reduceat(metric.score_variance(columns[:-1], residual), starts)
+        at_once = max(_CELLS_AT_ONCE // len(y), 1)
+        parts = np.split(columns[:-1], range(at_once, ends[-1], at_once))
+        spread = np.concatenate([metric.score_variance(part, residual) for part in parts])
+        spread = np.add.reduceat(spread, starts)
         expected = sizes * (residual @ residual + self.floor) / len(y)
         # Rows of one group, or of unequal variance, carry less evidence than their number suggests.
         inflation = np.maximum(spread / np.where(expected > 0, expected, 1.0), 1.0)
         self.inflation = dict(zip(terms, inflation, strict=True))
         self.size = dict(zip(terms, sizes, strict=True))
         count = len(metric.basis.values)
-        self.price = {term: 0.5 if term in suggested else price(term, count) for term in terms}
+        self.price = {term: 0.1 if term in suggested else price(term, count) for term in terms}
         self._factored: tuple[dict[Term, float], Ints, Floats] | None = None
 
-    def judge(self, active: dict[Term, float]) -> dict[Term, float]:
+    def judge(self, active: dict[Term, float], forced: Collection[Term]) -> dict[Term, float]:
         """Admit the new terms from the most promising down, then review all that are in."""
         active = dict(active)
-        merits = {t: self._merit(t, active)[0] for t in self.index if t not in active}
-        hopeful = [term for term, merit in merits.items() if merit > 0]
+        merits = {t: self._merit(t, active) for t in self.index if t not in active}
+        hopeful = [term for term, merit in merits.items() if merit.net > 0]
         # Rounded, the merits of two terms with the same columns tie, and the first is taken.
-        for term in sorted(hopeful, key=lambda term: -round(merits[term], 5)):
+        for term in sorted(hopeful, key=lambda term: -round(merits[term].plain, 5)):
             self._review(term, active)
-        for term in list(active) if hopeful else []:
+        for term in [t for t in active if t not in forced] if hopeful else []:
             self._review(term, active)
         return active
 
@@ -139,14 +166,13 @@ class _Pool:
 
     def _review(self, term: Term, active: dict[Term, float]) -> None:
         active.pop(term, None)
-        merit, penalty = self._merit(term, active)
-        if merit > 0:
-            active[term] = penalty
+        merit = self._merit(term, active)
+        if merit.net > 0:
+            active[term] = merit.penalty
 
-    def _merit(self, term: Term, others: dict[Term, float]) -> tuple[float, float]:
-        """Give the term's gain in log marginal likelihood, less its price, and its best penalty."""
+    def _merit(self, term: Term, others: dict[Term, float]) -> _Merit:
         if self.size[term] < 1e-12 * self.nobs:
-            return -1.0, np.inf
+            return _Merit(-1.0, -1.0, np.inf)
         own = np.append(self.index[term], -1)
         across = self.gram[own]
         left = across[:, own]
@@ -161,10 +187,11 @@ class _Pool:
         penalties = self.size[term] / len(spread) * _PENALTIES
         widened = np.maximum(spread, 0.0) + penalties[:, None]
         share = (1 / widened) @ moments**2 / (max(left[-1, -1], 0.0) + self.floor)
-        fit = -self.nobs / self.inflation[term] * np.log(np.maximum(1 - share, _NOISE_FLOOR))
-        gains = (fit - np.log(widened / penalties[:, None]).sum(axis=1)) / 2
+        fit = -self.nobs / 2 * np.log(np.maximum(1 - share, _NOISE_FLOOR))
+        cost = np.log(widened / penalties[:, None]).sum(axis=1) / 2 + self.price[term]
+        gains = fit / self.inflation[term] - cost
         best = gains.argmax()
-        return gains[best] - self.price[term], penalties[best]
+        return _Merit(gains[best], fit[best] - cost[best], penalties[best])
 
     def _factor(self, active: dict[Term, float]) -> tuple[Ints, Floats]:
         if self._factored is None or self._factored[0] != active:

@@ -37,12 +37,13 @@ class Runs:
         return self.spread(np.arange(self.count))
 
     @cached_property
-    def _equal(self) -> bool:
+    def equal(self) -> bool:
+        """Whether all groups have one size."""
         return bool((self.sizes == self.sizes[0]).all())
 
     def sums(self, values: Floats) -> Floats:
         """Sum (..., n) within groups, to (..., G)."""
-        if self._equal:  # several times faster
+        if self.equal:  # several times faster
             size = self.sizes[0]
             return values.reshape(*values.shape[:-1], self.count, size) @ np.ones(size)
         return np.add.reduceat(values, self.starts, axis=-1)

@@ -11,12 +11,13 @@ from models import mixed_designs, mixed_simulation
 FORMULA = "y ~ x + (1 | id)"
 
 # The number of variables, the function, and a bound on the squared error of the fitted g.
+# Up to seven columns per variable enter unasked, and each adds 1/800 to that error.
 SHAPES = {
-    "nothing": (10, lambda w: 0 * w[0], 0.02),
+    "nothing": (10, lambda w: 0 * w[0], 0.11),
     "curves": (4, lambda w: 2 * np.sin(2 * w[0]) + w[1] ** 2 + w[2], 0.08),
     "steps": (5, lambda w: 2.0 * (w[0] > 0) * (w[1] < 0.5) + 1.5 * (w[2] > 1), 0.06),
     "step on a curve": (2, lambda w: 2 * np.tanh(w[0]) + 2.0 * (w[0] > 0.5), 0.06),
-    "products": (5, lambda w: w[0] * w[1] + w[2] * w[3] * w[4], 0.05),
+    "products": (5, lambda w: w[0] * w[1] + w[2] * w[3] * w[4], 0.07),
     "bump": (3, lambda w: 6 * np.exp(-(w**2).sum(axis=0) / 3), 0.15),
     "heavy tails": (2, lambda w: 2 * np.log(np.abs(w[0]) + 0.1) + np.exp(w[1]), 0.15),
     "few of many": (300, lambda w: w[:5].sum(axis=0) + 2 * np.sin(2 * w[7]), 0.1),
@@ -58,6 +59,19 @@ def test_recovers_a_function_of_group_level_variables():
     w = np.repeat(rng.normal(size=(2, 200)), 8, axis=1)
     f = 2 * np.sin(2 * w[0]) + 2.0 * (w[1] > 0)
     check(*confounded(w, f, rng), f, 0.25)
+
+
+@pytest.mark.parametrize("shape", [lambda w: 0.12 * w, lambda w: 0.12 * w**2])
+def test_confounders_too_weak_to_be_chosen_are_still_removed(shape):
+    rng, excess = np.random.default_rng(0), []
+    for _ in range(4):
+        w = rng.normal(size=(10, 800))
+        f = shape(w).sum(axis=0)
+        data, adjust = confounded(w, f, rng)
+        oracle = bd.lmm(FORMULA, data.assign(x=data["x"] - f, y=data["y"] - 1.5 * f))
+        fit = bd.plmm(FORMULA, data, adjust=adjust, repeats=1)
+        excess.append((fit.params - oracle.params)["x"] / oracle.std_errors["x"])
+    assert abs(np.mean(excess)) < 0.8
 
 
 def test_training_on_a_subsample_and_predicting_in_chunks(monkeypatch):
