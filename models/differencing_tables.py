@@ -115,7 +115,7 @@ def limit(design: tuple[int, int]) -> tuple[float, float]:
 
 def rates(law: tuple[float, float], lengths: Sequence[int]) -> pd.DataFrame:
     """Compute Table 7 for effects that are uniform between two ends, which may coincide."""
-    effects = bd.Grid(law[0] + (law[1] - law[0]) * np.arange(1, 1001) / 1001)
+    effects = bd.Grid(law[0] + (law[1] - law[0]) * np.arange(0.5, 1000) / 1000)
     table = {}
     for length in lengths:
         options = {"params": {"x": 1}, "effects": effects, "trials": length // 2, **SETUP}

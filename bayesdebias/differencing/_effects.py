@@ -170,7 +170,7 @@ def _chunk_effects(
         return np.einsum("rsjk,rsk->rj", cells, mass[which]) @ payoff
 
     everywhere = slice(None)
-    slope = mean(np.zeros(1), everywhere, channel=1)
+    slope = functools.cache(lambda: mean(np.zeros(1), everywhere, channel=1))
     level = functools.cache(lambda: mean(np.zeros(1), everywhere))
 
     def moved(shift: Floats) -> Floats:
@@ -183,11 +183,11 @@ def _chunk_effects(
     for move in chunk.moves:
         low, high = move.low @ theta[: d - lags], move.high @ theta[: d - lags]
         effects.append(
-            slope * (high - low)[:, None] if move.derivative else moved(high) - moved(low)
+            slope() * (high - low)[:, None] if move.derivative else moved(high) - moved(low)
         )
     for column in range(d - lags, d):
         if len(lag_values) > 2:
-            effects.append(slope * theta[column] / lag_scale)
+            effects.append(slope() * theta[column] / lag_scale)
         else:
             current = x[:, column, None] + blocks.states[:, column]
             ends = [mean((to - current) * theta[column], everywhere) for to in lag_values]

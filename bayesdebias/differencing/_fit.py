@@ -84,7 +84,7 @@ def afd(
         The number of corrections $q$. ``"auto"`` picks one from 10 to 1,000 by estimated mean
         squared error. ``math.inf`` is exact functional differencing, which logit families allow.
     prior : PyMC distribution, Grid or callable, optional
-        The prior of the effects; by default a normal 2.25 times as wide as the family's own
+        The prior of the effects; by default a normal 2.75 times as wide as the family's own
         noise. A function receives a DataFrame of each unit's means of the terms, with the initial
         outcome for a lag, and returns a distribution with one entry per unit.
     center : bool
@@ -201,9 +201,9 @@ def _try_plug_in(
     try:
         return fit_plug_in(design.rows, family)
     except ConvergenceError:
-        check_separation()
         if design.outcome.ordinal or (table.ordered and not family.terms):
             raise
+        check_separation()
         return None
 
 

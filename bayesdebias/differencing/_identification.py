@@ -76,15 +76,18 @@ def survives(design: Design, layout: Layout, table: Table) -> bool:
 def check_separation(design: Design, members: Ints, block: Ints, strict: bool = False) -> None:
     """Refuse regressors that predict the outcome perfectly within blocks.
 
-    A middle category bounds the index on both sides, and counts as a failure and a success.
-    With ``strict`` it does not, which finds the separation that needs the cuts to grow too.
+    A middle outcome is a failure at the cut above it and a success at the cut below. With
+    ``strict`` only its rank counts, as if a user's parameters could move the cuts at will.
     """
     rows = design.rows
-    y, top = rows.y[members], rows.trials[members] * (len(rows.lag_values) - 1)
-    if top.max() > 1 and not (strict and design.outcome.family.terms):
-        at, y = np.nonzero(np.column_stack([y < top, y > 0]))
-        members, block = members[at], block[at]
-    check_panel_separation(rows.x[members], y, block, design.terms[: rows.x.shape[1]])
+    x, y = rows.x[members], rows.y[members]
+    top = rows.trials[members] * (len(rows.lag_values) - 1)
+    if top.max() > 1 and not strict:
+        at, success = np.nonzero(np.column_stack([y < top, y > 0]))
+        cuts = np.arange(1, top.max() if design.outcome.ordinal else 1)
+        x = np.hstack([x[at], -1.0 * ((y[at] - success)[:, None] == cuts)])
+        y, block = success, block[at]
+    check_panel_separation(x, y, block, design.terms[: x.shape[1]])
 
 
 def check_exact_moments(blocks: Blocks, table: Table, lags: int, law: Law) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesdebias._errors import IdentificationError, some
+from bayesdebias._errors import ConvergenceError, IdentificationError, some
 from bayesdebias.differencing._blocks import Rows
 from bayesdebias.differencing._family import Family, Table, for_kernel
 from bayesdebias.differencing._solver import System
@@ -102,9 +102,9 @@ def fit_plug_in(rows: Rows, family: Family) -> PlugIn:
             np.hstack([by_row, slopes[:, 1:]]) if family.terms else by_row, starts
         )
 
-    # These equations do not fade, so long steps are safe; outliers in x call for many of them.
+    # A likelihood allows long steps, and outliers in the regressors call for many of them.
     solver = functools.partial(
-        System, weights=weights, what=_WHAT, remedy=_REMEDY, stride=np.inf, patience=150
+        System, weights=weights, what=_WHAT, remedy=_REMEDY, stride=np.inf, patience=60
     )
     theta = np.zeros(d)
     if family.terms:  # a link's shape has no effect until the index varies
@@ -113,6 +113,9 @@ def fit_plug_in(rows: Rows, family: Family) -> PlugIn:
         _check_parameters(scores(theta), family.terms)
     system = solver(scores)
     root, at_root = system.finish(system.approach(theta)[0])
+    size = np.maximum(np.abs(root.x), 1.0)
+    if np.linalg.svd(root.jacobian * np.outer(size, size))[1].min() < 1e-10 * weights.sum():
+        raise ConvergenceError(f"{_WHAT} have merely faded to rounding error. {_REMEDY}")
     by_unit = np.zeros((len(finite), len(theta)))
     by_unit[finite] = at_root * weights[:, None]
     root = Root(root.x / spread, root.jacobian * spread, root.iterations, root.step)

@@ -15,8 +15,8 @@ from bayesdebias.numerics._types import Floats
 
 MAX_GRID_POINTS = 100_000
 # In units of the family's own noise. At four periods of a probit, narrower priors leave more bias
-# when the effects are spread out, and wider ones when they are bunched.
-_DEFAULT_WIDTH = 2.25
+# when the effects lie far from zero, and wider ones when they lie near it.
+_DEFAULT_WIDTH = 2.75
 _FINE = 4000
 _TAIL = 1e-16  # the mass left out on each side
 _CELLS = 2_000_000
@@ -126,7 +126,10 @@ def normal_law(mean: float, sd: float) -> Law:
 def read_prior(given: Any, table: Table, means: Callable[[], Any]) -> Law:
     """Read the prior, or centre a wide normal where the family's outcome changes."""
     if given is not None:
-        return read_law(given, "prior", means)
+        law = read_law(given, "prior", means)
+        if len(law.points) < 2:
+            raise InputError("The prior needs at least two points; one would allow no effects.")
+        return law
     centre, scale = table.spread()
     return normal_law(centre, _DEFAULT_WIDTH * scale)
 

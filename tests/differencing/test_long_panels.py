@@ -1,0 +1,77 @@
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+
+import bayesdebias as bd
+from bayesdebias.differencing import _moments
+from tests.differencing.naive import simulate
+
+FORMULA = "y ~ x1 + x2"
+PANEL = {"unit": "id", "time": "t"}
+
+
+def assert_near(fit, truth):
+    terms = list(truth)
+    assert (abs(fit.params[terms] - pd.Series(truth)) < 3 * fit.std_errors[terms]).all()
+
+
+def test_ten_periods_stay_whole_and_eleven_are_cut():
+    data = simulate(50, 11)
+    whole, cut = (bd.afd(FORMULA, rows, **PANEL) for rows in (data[data["t"] < 10], data))
+    assert whole.diagnostics["n_blocks"] == 50
+    assert "Blocks" not in whole.summary()
+    assert "50 long histories cut into blocks" in cut.summary()
+
+
+def test_thirty_periods_with_gaps():
+    data = simulate(250, 30).sample(frac=0.8, random_state=0)
+    fit = bd.afd(FORMULA, data, **PANEL)
+    assert_near(fit, {"x1": 1, "x2": -0.5})
+    assert (fit.std_errors < 1.05 * fit.plug_in.std_errors).all()
+    assert fit.nobs == len(data)
+
+
+def test_a_treatment_that_starts_at_a_block_boundary():
+    data = simulate(200, 14).assign(after=lambda d: (d["t"] >= 7) * 1)
+    for lags in (0, 1):
+        assert_near(bd.afd(FORMULA + " + after", data, lags=lags, **PANEL), {"after": 0, "x1": 1})
+
+
+@pytest.mark.parametrize("lags", [0, 1])
+def test_time_dummies_are_linked_across_blocks(lags):
+    fit = bd.afd(FORMULA + " + C(t)", simulate(250, 8), block=4, lags=lags, **PANEL)
+    assert len(fit.params) == 9
+    assert fit.wald_test("C(t)").pvalue > 0.01
+
+
+def test_a_long_dynamic_panel():
+    fit = bd.afd(FORMULA, simulate(250, 20, lag=0.5), lags=1, **PANEL)
+    assert_near(fit, {"x1": 1, "x2": -0.5, "y_lag1": 0.5})
+
+
+def test_average_effects_count_each_row_once_however_the_blocks_fall():
+    data = simulate(150, 9)
+    whole, cut = (bd.afd(FORMULA, data, block=b, **PANEL).average_effects() for b in (None, 5))
+    assert (abs(whole.params - cut.params) < 0.5 * whole.std_errors).all()
+
+
+def test_chunks_do_not_change_the_numbers(panel, monkeypatch):
+    options = {"prior": lambda means: pm.Normal.dist(means["x1"], 2), **PANEL}
+    one = bd.afd(FORMULA, panel, **options)
+    monkeypatch.setattr(_moments, "_CHUNK_OUTCOMES", 700)
+    many = bd.afd(FORMULA, panel, **options)
+    assert np.array_equal(one.params, many.params)
+    assert_allclose(one.cov, many.cov, rtol=1e-12)
+
+
+def test_a_large_panel_stops_early_without_losing_accuracy():
+    data = simulate(150, 3)
+    jitter = [
+        data.assign(id=data["id"] + 150 * j, x1=data["x1"] * (1 + 1e-13 * j)) for j in range(140)
+    ]
+    small, large = (bd.afd(FORMULA, rows, **PANEL) for rows in (data, pd.concat(jitter)))
+    assert large.diagnostics["nodes"] < small.diagnostics["nodes"]
+    assert_allclose(large.params, small.params, atol=5e-5)
+    assert_allclose(large.std_errors * 140**0.5, small.std_errors, rtol=3e-4)
