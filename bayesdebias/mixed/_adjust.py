@@ -12,9 +12,10 @@ from bayesdebias.data._formula import Variables, formula_types
 from bayesdebias.data._frame import as_numbers
 from bayesdebias.data._options import check_size
 from bayesdebias.mixed._model import Model
-from bayesdebias.numerics._types import Floats
+from bayesdebias.numerics._types import Floats, Ints
 
 MAX_ADJUST_CELLS = 100_000_000
+_MANY_UNSEEN = 0.1
 _AS_CATEGORY = re.compile(r"C\(\s*`?(.+?)`?\s*\)")
 
 
@@ -61,6 +62,20 @@ def adjustment_frame(model: Model, names: dict[Any, bool], log: WarningLog) -> p
     if constant:
         log.warn(f"Dropped {some(constant, 20)} from adjust: constant.", DataWarning)
     return pd.DataFrame({name: v for name, v in columns.items() if name not in constant})
+
+
+def warn_unseen_levels(frame: pd.DataFrame, folds: Ints, log: WarningLog) -> None:
+    """Warn where many rows have a category that occurs only in their own fold."""
+    for name, values in frame.items():
+        if is_category(values):
+            codes = values.cat.codes.to_numpy()
+            alone = pd.Series(folds).groupby(codes).nunique().to_numpy()[codes] == 1
+            if alone.mean() > _MANY_UNSEEN:
+                log.warn(
+                    f"{alone.mean():.0%} of the rows have a level of {name!r} that occurs in no "
+                    "other fold, so the learners cannot adjust them for it. Merge rare levels, use "
+                    "more folds, or make it a grouping factor."
+                )
 
 
 def is_category(values: pd.Series) -> bool:

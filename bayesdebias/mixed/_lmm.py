@@ -27,12 +27,10 @@ def lmm(
 ) -> LMMResult:
     r"""Fit a linear mixed model with one grouping factor or several nested ones.
 
-    For each outermost group :math:`i`,
+    For each outermost group $i$,
 
-    .. math::
-
-        y_i = X_i \beta + Z_i b_i + \varepsilon_i, \quad
-        b_i \sim N(0, \Gamma), \quad \varepsilon_i \sim N(0, \sigma^2 I).
+    $$y_i = X_i \beta + Z_i b_i + \varepsilon_i, \quad
+    b_i \sim N(0, \Gamma), \quad \varepsilon_i \sim N(0, \sigma^2 I).$$
 
     Parameters
     ----------
@@ -44,8 +42,8 @@ def lmm(
     reml : bool
         Maximise the restricted likelihood, which is lme4's default, in place of the likelihood.
     errors : {"independent", "ar1"}
-        With ``"ar1"``, errors of one innermost group that lie :math:`d` apart in ``time`` have
-        correlation :math:`\rho^d`. Gaps and uneven spacing are allowed.
+        With ``"ar1"``, errors of one innermost group that lie $d$ apart in ``time`` have
+        correlation $\rho^d$. Gaps and uneven spacing are allowed.
     time : str, optional
         The column that orders AR(1) errors.
     cluster : str, optional

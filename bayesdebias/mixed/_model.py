@@ -110,9 +110,10 @@ def encode_model(formula: MixedFormula, sample: Sample, time: Any, log: WarningL
 def stack_data(model: Model, x: Matrix, centre: bool = False) -> Floats:
     """Stack [X, y]', refusing an outcome that X, with a constant if ``centre``, fits exactly."""
     width = len(x.names) + 1 + sum(len(level.design) for level in model.structure.levels)
+    rows = max(len(model.y), *(v.groups.count * len(v.design) for v in model.structure.levels))
     check_size(
         "the number of rows times the number of fixed and random terms",
-        len(model.y) * width,
+        rows * width,
         MAX_CELLS,
         "Use fewer terms, or a sample of the groups.",
     )

@@ -90,20 +90,17 @@ def minimize(likelihood: Likelihood, start: Floats | None = None) -> Optimum:
     lowest = 0.3 / (shares.max() * likelihood.nobs) ** 0.5
     # Uncorrelated effects on 1 and a calendar year differ only at very large variances.
     overlap = min(np.linalg.eigvalsh(v.design @ v.design.T)[0] for v in likelihood.levels)
-    highest = min(
-        10 / (likelihood.within_share() * max(overlap / likelihood.nobs, 1e-8)) ** 0.5, 1e5
-    )
+    unexplained = likelihood.within_share() * max(overlap / likelihood.nobs, 1e-8)
+    highest = min(10 / unexplained**0.5, 1e5)
     scales = np.exp(np.arange(np.log(lowest), np.log(highest), 0.6 if few else 1.2))
     starts = _starts(likelihood, charts, scales, few)
     simple = not few and len(starts) == len(likelihood.levels) == 1
-    best = (_score(likelihood, charts, starts[0]) if simple else None) or _newton(
-        likelihood, charts, starts
-    )
+    best = _score(likelihood, charts, starts[0]) if simple else None
+    best = best or _newton(likelihood, charts, starts)
     if few and charts.size > 1 and len(others := _other_dips(likelihood, charts, scales, best)):
         second = _newton(likelihood, charts, np.concatenate([best.factor[None], others]))
-        best = replace(
-            second, iterations=best.iterations + second.iterations, starts=best.starts + len(others)
-        )
+        iterations = best.iterations + second.iterations
+        best = replace(second, iterations=iterations, starts=best.starts + len(others))
     return best
 
 
@@ -130,9 +127,8 @@ def _score(likelihood: Likelihood, charts: _Charts, factor: Floats) -> Optimum |
             return None
         factor, least, decrement = np.linalg.cholesky(covariance), value, -step @ gradient / 2
         if decrement < 1e-13 * charts.counts[0]:
-            return Optimum(
-                factor, value, iteration, float(decrement), 1, (False,) * len(charts.blocks), False
-            )
+            inside = (False,) * len(charts.blocks)
+            return Optimum(factor, value, iteration, float(decrement), 1, inside, flat=False)
     return None
 
 
@@ -164,11 +160,8 @@ def _newton(likelihood: Likelihood, charts: _Charts, factors: Floats) -> Optimum
     # Among starts that reach one peak, rounding must not decide which is reported.
     best = int(np.argmax(done & (value <= value.min() + 1e-7 + rounding)))
     _, remaining = _newton_step(slope, np.maximum(curvature, _FLAT), 1.0, charts.units.min())
-    if (
-        not done[best]
-        or value[best] > value.min() + 1e-4
-        or not remaining[best] < 1e-3 + 1e-8 * likelihood.nobs
-    ):
+    settled = remaining[best] < 1e-3 + 1e-8 * likelihood.nobs
+    if not (done[best] and settled and value[best] < value.min() + 1e-4):
         raise ConvergenceError(
             "The variance components did not converge: the likelihood keeps rising, as when the "
             "random effects leave almost no residual. Simplify the random terms."
@@ -182,12 +175,17 @@ def _newton(likelihood: Likelihood, charts: _Charts, factors: Floats) -> Optimum
         float(remaining[best]),
         len(value),
         tuple(bool(zero[block].any()) for block in charts.blocks),
+        # On a curved ridge, what is left of the gradient shows as curvature.
         bool(curvature[best].min() < _FLAT + 3 * np.abs(gradient[best] / charts.units).max()),
     )
 
 
 def _expand(likelihood: Likelihood, charts: _Charts, factors: Floats) -> tuple[Floats, ...]:
-    """Expand the deviance to second order around each Λ, in units of its sampling error."""
+    """Expand the deviance to second order around each Λ, in units of its sampling error.
+
+    Returns the chart (axes, sd, reach), the value, the gradient, and the Hessian's eigenvalues
+    and eigenvectors.
+    """
     axes, sd = charts.axes(factors)
     k, rows = len(charts.rows), charts.rows
     sizes = _STEP * np.hypot(sd, charts.least_noise)[:, rows]

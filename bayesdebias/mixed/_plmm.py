@@ -49,18 +49,14 @@ def plmm(
 ) -> PLMMResult:
     r"""Fit a partially linear mixed model by double machine learning.
 
-    For each outermost group :math:`i`, with :math:`g` unknown,
+    For each outermost group $i$, with $g$ unknown,
 
-    .. math::
+    $$Y_i = X_i \beta + g(W_i) + Z_i b_i + \varepsilon_i.$$
 
-        Y_i = X_i \beta + g(W_i) + Z_i b_i + \varepsilon_i.
+    Learners trained on other groups predict $X$ and $Y$ from $W$, and a linear mixed model is
+    fitted to what they leave (Emmenegger and Bühlmann 2021, Algorithm 1):
 
-    Learners trained on other groups predict :math:`X` and :math:`Y` from :math:`W`, and a linear
-    mixed model is fitted to what they leave (Emmenegger and Bühlmann 2021, Algorithm 1):
-
-    .. math::
-
-        Y_i - E[Y_i \mid W_i] = (X_i - E[X_i \mid W_i]) \beta + Z_i b_i + \varepsilon_i.
+    $$Y_i - E[Y_i \mid W_i] = (X_i - E[X_i \mid W_i]) \beta + Z_i b_i + \varepsilon_i.$$
 
     Parameters
     ----------
@@ -83,8 +79,8 @@ def plmm(
     repeats : int
         The number of random splits. Not used when ``folds`` names columns.
     errors : {"independent", "ar1"}
-        With ``"ar1"``, errors of one innermost group that lie :math:`d` apart in ``time`` have
-        correlation :math:`\rho^d`.
+        With ``"ar1"``, errors of one innermost group that lie $d$ apart in ``time`` have
+        correlation $\rho^d$.
     time : str, optional
         The column that orders AR(1) errors.
     cluster : str, optional
@@ -138,6 +134,7 @@ def plmm(
         else:
             shape = (repeats, check_integer("folds", folds))
             assigned = random_folds(model, stacked[:-1], x.names, clusters, shape, seed)
+    _adjust.warn_unseen_levels(w, model.structure.top.spread(assigned[0]), log)
     problem = Problem(model.structure, stacked, learners, clusters, assigned, seed)
     splits = parallel_map(
         functools.partial(run_split, problem),

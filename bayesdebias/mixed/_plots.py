@@ -102,6 +102,9 @@ def fitted_g(adjust: pd.DataFrame, g: Floats, outcome: str, variables: Any, ax: 
                 panel.set_xticks(range(len(labels)), map(literal, labels), size="small", **slant)
         elif at.dtype.kind == "M":
             panel.tick_params(axis="x", labelrotation=45, labelsize="small")
+        elif at.nunique() == 2:
+            panel.set_xticks(at.unique())
+            line = "D"
         _scatter(panel, at, g, label="Rows")
         centres, means = at.groupby(slices[name]).mean(), values.groupby(slices[name]).mean()
         panel.plot(centres, means, line, color=ORANGE, markersize=5, label="Local mean")

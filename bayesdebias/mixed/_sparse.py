@@ -61,12 +61,9 @@ def fit_sparse(
     tried: set[Term] = set()
     for number in range(rounds if y @ y > 1e-24 * (target @ target) else 0):
         fresh = propose(metric, residual, weights, first=number == 0)
-        offered = [
-            t
-            for t in dict.fromkeys([*(suggested if number == 0 else ()), *fresh])
-            if t not in active
-        ]
-        offered = [t for t in offered if t.kind != "kernel" or t not in tried]
+        listed = dict.fromkeys([*suggested, *fresh] if number == 0 else fresh)
+        # A kernel is costly to judge, so one that has failed is not tried again.
+        offered = [t for t in listed if t not in active and (t.kind != "kernel" or t not in tried)]
         if tried.issuperset(offered):
             break
         pool = _Pool(metric, [*active, *offered], y, residual, suggested)
@@ -77,7 +74,7 @@ def fit_sparse(
         if set(active) == before:
             break
     if curved and (bends := metric.forced(curved=True)) != forced:
-        # Added last, they undo the shrinkage of the chosen terms without hiding any from the search.
+        # Added last, they undo the chosen terms' shrinkage without hiding any from the search.
         active |= bends
         weights = _Pool(metric, list(active), y, residual, suggested).solve(active)
     penalties = [np.full(len(weights[term]), penalty) for term, penalty in active.items()]

@@ -5,7 +5,7 @@ import pandas as pd
 
 
 def nested(seed=0, groups=12, largest=9):
-    """Unbalanced groups ``id`` with parts ``b`` and ``c`` inside them, and a ``site`` around them."""
+    """Unbalanced groups ``id`` with parts ``b`` and ``c`` inside, and a ``site`` around them."""
     rng = np.random.default_rng(seed)
     sizes = rng.integers(1, largest + 1, groups)
     group = np.repeat(np.arange(groups), sizes)

@@ -243,14 +243,14 @@ def test_a_constant_adjustment_variable_is_dropped():
 
 def test_size_limits(model, monkeypatch):
     monkeypatch.setattr(_model, "MAX_CELLS", 1000)
-    with pytest.raises(bd.InputError, match="too large.*fixed and random terms.*1,000"):
+    with pytest.raises(bd.InputError, match=r"too large.*fixed and random terms.*1,000"):
         model(FORMULA, CLEAN)
 
 
 def test_size_limits_of_the_adjustment(monkeypatch):
     data = nested(groups=1000).assign(code=lambda d: d.index % 1001)
-    with pytest.raises(bd.InputError, match="adjustment categories is 1,001.*learner of your own"):
+    with pytest.raises(bd.InputError, match=r"adjustment categories is 1,001.*learner of your own"):
         plmm(FORMULA, data, adjust=["C(code)"])
     monkeypatch.setattr(_adjust, "MAX_ADJUST_CELLS", 100)
-    with pytest.raises(bd.InputError, match="too large.*adjustment columns"):
+    with pytest.raises(bd.InputError, match=r"too large.*adjustment columns"):
         plmm(FORMULA, CLEAN)

@@ -186,6 +186,11 @@ def test_splits_that_strand_a_rare_regressor_are_drawn_again(data):
         fit(data.assign(u=data["id"] == 3))
 
 
+def test_categories_that_the_training_folds_lack_warn(data):
+    with pytest.warns(bd.InferenceWarning, match="100% of the rows have a level of 'site'"):
+        fit(data, adjust=[*ADJUST, "C(site)"], learner=DummyRegressor(), cluster="site")
+
+
 def test_few_groups_in_a_fold_warn(data):
     with pytest.warns(bd.InferenceWarning, match="only 4 groups"):
         fit(data, folds=16, repeats=1)
