@@ -223,7 +223,10 @@ class AFDResult(Result):
         if terms is not None:
             wanted = [check_choice("terms", str(term), self._terms) for term in np.ravel(terms)]
             path = path[path["term"].isin(wanted)]
-        return plot_order_path(path, self._diagnostics["order"], ax)
+        axes = plot_order_path(path, self._diagnostics["order"], ax)
+        for panel in np.ravel(axes):  # eleven orders of up to four digits would run together
+            panel.tick_params(axis="x", labelrotation=60)
+        return axes
 
     def _plot_spectrum(self, ax: Any) -> Any:
         values, ax = self.spectrum(), new_axes(ax)
