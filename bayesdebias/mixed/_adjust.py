@@ -1,7 +1,7 @@
 """The adjustment variables W."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ _AS_CATEGORY = re.compile(r"C\(\s*`?(.+?)`?\s*\)")
 
 def adjust_names(adjust: Any, columns: Sequence[Any]) -> dict[Any, bool]:
     """Read ``adjust`` as column names, each with whether ``C(name)`` declares it categorical."""
-    if isinstance(adjust, pd.DataFrame | pd.Series | set | frozenset) or np.ndim(adjust) > 1:
+    if isinstance(adjust, pd.DataFrame | pd.Series | set | frozenset):
         raise InputError(f"adjust must be a list of column names, not a {type(adjust).__name__}.")
     listed = list(adjust) if pd.api.types.is_list_like(adjust) else [adjust]
     if adjust is None or not listed:
@@ -31,6 +31,8 @@ def adjust_names(adjust: Any, columns: Sequence[Any]) -> dict[Any, bool]:
         )
     names: dict[Any, bool] = {}
     for name in listed:
+        if not isinstance(name, Hashable):
+            raise InputError(f"adjust must be a list of column names, but holds {name!r}.")
         wrapped = isinstance(name, str) and name not in columns and _AS_CATEGORY.fullmatch(name)
         names[wrapped[1] if wrapped else name] = bool(wrapped)
     return names

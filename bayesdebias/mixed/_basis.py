@@ -84,7 +84,7 @@ class Features:
         # Turned by their skewness, a variable and its negative break ties in the same way.
         own = np.einsum("jn,jn,jn->j", values, values, values) / len(frame)
         joint = values @ np.einsum("jn,jn->n", values, values) / len(frame)
-        for j in np.flatnonzero(np.where(np.abs(own) > 1e-9, own, joint) < -1e-9):
+        for j in np.flatnonzero(np.where(np.abs(own) > 1e-9, own, joint) < -1e-9).tolist():
             values[j], ranks[j] = -values[j], len(frame) + 1 - ranks[j]
         ranks -= 0.5
         ranks /= len(frame)

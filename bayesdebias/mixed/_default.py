@@ -17,7 +17,7 @@ import numpy as np
 from bayesdebias.data._folds import assign_folds
 from bayesdebias.mixed._basis import SKETCH, Basis, Features
 from bayesdebias.mixed._proposals import SHORTLIST, Metric
-from bayesdebias.mixed._sparse import SparseFit, fit_sparse, held_out_residuals
+from bayesdebias.mixed._sparse import SparseFit, fit_sparse, held_out_residuals, looks_curved
 from bayesdebias.mixed._structure import Runs
 from bayesdebias.numerics._types import Bools, Floats, Ints
 
@@ -68,7 +68,9 @@ def default_predictions(
     first.append(fit_sparse(pooled, y - slope @ scaled[:-1], rounds=2))
     left = np.array([*x, y - slope @ scaled[:-1]]) - [fit.predict(basis) for fit in first]
     weighted = Metric(basis, runs, units, _variance_ratio(left, runs))
-    slope += _regress(weighted.standardize(left))
+    # The ridge holds β̃ still where the first fits leave a regressor next to nothing.
+    ridge = 1e-3 * np.square(weighted.standardize(scaled[:-1])).mean(axis=1)
+    slope += _regress(weighted.standardize(left), ridge)
 
     parts: list[list[SparseFit | _Trees]] = []
     for target, fit, rest in zip(x, first, left, strict=False):
@@ -78,13 +80,16 @@ def default_predictions(
             parts[-1].append(fit_sparse(weighted, rest - trees.predict(basis)))
     # A term that predicts X is a likely confounder, so g may take it on weaker evidence.
     suggested = list(dict.fromkeys(term for fit in first for term in fit.terms))
-    g = fit_sparse(weighted, y - slope @ scaled[:-1], suggested, curved=True)
-    parts.append([g, _boost(weighted, g, y - slope @ scaled[:-1], inner)])
+    partial = y - slope @ scaled[:-1]
+    # Curvature can bias β only if both g and a regressor have some.
+    bends = any(looks_curved(pooled, target) for target in x) and looks_curved(weighted, partial)
+    g = fit_sparse(weighted, partial, suggested, bends=bends)
+    parts.append([g, _boost(weighted, g, partial, inner)])
 
     rows, chunks = np.flatnonzero(test), []
     for at in range(0, len(rows), _PREDICTED_AT_ONCE):
         new = Basis(features, rows[at : at + _PREDICTED_AT_ONCE], basis)
-        chunks.append([sum(part.predict(new) for part in target) for target in parts])
+        chunks.append(np.array([sum(part.predict(new) for part in target) for target in parts]))
     predicted = np.concatenate(chunks, axis=1)
     predicted[-1] += slope @ predicted[:-1]
     return centre + scale * predicted
@@ -97,15 +102,15 @@ def _training_rows(features: Features, test: Bools, rng: np.random.Generator) ->
     return rows if len(rows) <= most else np.sort(rng.choice(rows, most, replace=False))
 
 
-def _regress(columns: Floats) -> Floats:
+def _regress(columns: Floats, ridge: Floats | float = 0.0) -> Floats:
     """Regress the last of ``columns`` (k, n), of order one or less, on the others."""
     gram = columns @ columns.T / columns.shape[1]
-    return np.linalg.solve(gram[:-1, :-1] + 1e-12 * np.eye(len(gram) - 1), gram[:-1, -1])
+    return np.linalg.solve(gram[:-1, :-1] + (ridge + 1e-12) * np.eye(len(gram) - 1), gram[:-1, -1])
 
 
 def _variance_ratio(left: Floats, groups: Runs) -> float:
     """Estimate the variance between groups over that within, by analysis of variance."""
-    residual = left[-1] - _regress(left) @ left[:-1]
+    residual = left[-1] - _regress(left, 1e-3) @ left[:-1]
     n, means = len(residual), groups.sums(residual) / groups.sizes
     if not 1 < groups.count < n:
         return 0.0

@@ -150,12 +150,13 @@ class Likelihood:
             steps.append((scaled, white[:, :, :q], white[:, :, q:]))
             pieces += list(white[:, :, q:].swapaxes(0, 1))
         pieces.append(self.within.T[None])
-        cross = sum(piece @ piece.mT for piece in pieces)
+        cross: Floats = sum((piece @ piece.mT for piece in pieces), np.zeros(1))
         lower = np.linalg.cholesky(cross[:, :-1, :-1])
         root = np.linalg.inv(lower).mT
         contrast = np.ones((count, self.width))
         contrast[:, :-1] = -(root @ (root.mT @ cross[:, :-1, -1:]))[:, :, 0]
-        squares = sum(np.square(contrast[:, None] @ piece).sum(axis=(1, 2)) for piece in pieces)
+        residuals = (contrast[:, None] @ piece for piece in pieces)
+        squares: Floats = sum((np.square(r).sum(axis=(1, 2)) for r in residuals), np.zeros(count))
         if self.reml:
             logdet += 2 * np.log(lower.diagonal(axis1=1, axis2=2)).sum(axis=1)
         return Profile(logdet + self.dof * np.log(squares), contrast, squares, root, steps)
@@ -199,7 +200,8 @@ class Likelihood:
 
         A level's uncertainty about its own effects passes down as further columns.
         """
-        found, outer = [], np.empty(0)
+        found = []
+        outer: Floats = np.empty(0)  # the effects of the levels further out
         for depth in reversed(range(len(self.levels))):
             scaled, white, rest = profile.steps[depth]
             moved = weights[:, None].mT @ rest[:, :, -self.width :]

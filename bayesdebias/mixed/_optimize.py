@@ -110,7 +110,7 @@ def _score(likelihood: Likelihood, charts: _Charts, factor: Floats) -> Optimum |
     With many groups the expected Hessian is close to the true one, so this is much the faster.
     """
     k, size, least = len(charts.rows), charts.size, np.inf
-    entries = np.zeros((k, size, size))
+    entries: Floats = np.zeros((k, size, size))
     entries[range(k), charts.rows, charts.columns] = 1
     entries = np.maximum(entries, entries.mT).reshape(k, -1)
     for iteration in range(1, _SCORING_STEPS + 1):

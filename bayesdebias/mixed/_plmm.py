@@ -25,7 +25,7 @@ from bayesdebias.results._about import About
 
 MAX_REPEATS = 1000
 MAX_REGRESSORS = 200
-_WORSE = -0.05  # an out-of-fold R² just below zero is only the noise of learning nothing
+_MARGIN = 0.03  # with 15/n, how far below zero the noise of learning nothing takes an R²
 _LITTLE_LEFT = 0.01
 _FEW_PER_FOLD = 5
 _PLOTTED_ROWS = 2500
@@ -147,7 +147,7 @@ def plmm(
     beta, cov, rule = aggregate(betas, covs)
     fit = _learner_fit(splits, stacked, targets)
     left = pd.Series(np.mean([s.left for s in splits], axis=0), list(x.names), name="share")
-    _warn(log, splits, fit, left, min(np.bincount(row).min() for row in assigned))
+    _warn(log, model, splits, fit, left, min(np.bincount(row).min() for row in assigned))
     rho, boundary = np.mean([(s.rho, s.boundary) for s in splits], axis=0).tolist()
     counts = " or ".join(str(k + 1) for k in np.unique(assigned.max(axis=1)))
     how = "given" if given else "random"
@@ -273,11 +273,21 @@ def _learner_fit(splits: Sequence[Split], data: Floats, targets: Sequence[str]) 
 
 
 def _warn(
-    log: WarningLog, splits: Sequence[Split], fit: pd.DataFrame, left: pd.Series, fewest: int
+    log: WarningLog,
+    model: Model,
+    splits: Sequence[Split],
+    fit: pd.DataFrame,
+    left: pd.Series,
+    fewest: int,
 ) -> None:
     for message in list(dict.fromkeys(m for split in splits for m in split.messages))[:3]:
         log.warn(f"The learner {message.rstrip('.')}.")
-    worse = fit["r2"][(fit["r2"] < _WORSE) & ~(fit["r2_within"] > -_WORSE)]
+    # Learning nothing costs more where a target varies mostly between groups, which are fewer.
+    total, within = np.roll(splits[0].squares[1], 1, axis=1)
+    rows, groups = len(model.y), model.structure.levels[0].groups.count
+    margin = _MARGIN + 15 * (within / rows + (total - within) / groups) / total
+    in_all = (fit["r2"] < -margin) & ~(fit["r2_within"] > _MARGIN)
+    worse = fit["r2"][in_all | ((fit["r2"] < 0) & (fit["r2_within"] < -_MARGIN - 30 / rows))]
     if len(worse):
         log.warn(
             f"The learner predicts {some(worse.index, 10)} worse than the mean does (out-of-fold "
@@ -303,8 +313,8 @@ def _warn(
 def _averages(model: Model, data: Any, w: pd.DataFrame, splits: Sequence[Split]) -> dict[str, Any]:
     """Average over splits the variance components and what there is per row and per group."""
     details = [split.detail for split in splits if split.detail is not None]
-    g = sum(detail.g for detail in details) / np.float64(len(details))
-    residual = sum(detail.residuals for detail in details) / np.float64(len(details))
+    g = np.mean([detail.g for detail in details], axis=0)
+    residual = np.mean([detail.residuals for detail in details], axis=0)
     by_level = zip(*(_report.raw_effects(model, detail.effects) for detail in details), strict=True)
     gamma, sigma2 = np.mean([s.gamma for s in splits], 0), np.mean([s.sigma2 for s in splits])
     shown = np.sort(stream(0).permutation(len(w))[:_PLOTTED_ROWS])

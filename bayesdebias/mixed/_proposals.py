@@ -53,32 +53,41 @@ class Metric:
         """Give a term's standardised columns."""
         return self._made.get(term, lambda term: self.standardize(self.basis.columns(term)))
 
-    def forced(self, curved: bool) -> dict[Term, float]:
-        """Give the terms that enter without evidence, with slight penalties.
+    @cached_property
+    def forced(self) -> dict[Term, float]:
+        """The plane with a slight penalty, if the rows can afford it; otherwise nothing.
 
         Leaving out a confounder too weak to be chosen biases β, while fitting a useless variable
-        only adds noise. So the plane, and if ``curved`` the bends, enter as far as the rows can
-        afford. A variable that is constant within groups has fewer rows to pay with.
+        only adds noise.
         """
-        basis = self.basis
-        if 20 * len(basis.values) > max(basis.count, 60):
+        few = 20 * len(self.basis.values) <= max(self.basis.count, 60)
+        return {Term("plane"): 0.3 / (1 + self.ratio)} if few and self._costs.sum() <= 0.25 else {}
+
+    @cached_property
+    def bends(self) -> dict[Term, float]:
+        """As many curved columns per variable as the rows can afford beside the plane."""
+        bent = np.flatnonzero(self.basis.features.distinct > 2)
+        if not self.forced or not len(bent):
             return {}
-        values = basis.values - basis.values.mean(axis=1, keepdims=True)
-        repeats = np.square(self.groups.sums(values)).sum(axis=1) / (
-            np.square(values).sum(axis=1) + 1e-12
+        affordable = (_BENDS_COST - self._costs.sum()) / self._costs[bent].sum()
+        width = int(min(affordable, 120 / len(bent), 6) + 1e-6)
+        term = Term("bends", tuple(bent.tolist()), width=width)
+        return {term: 2 / (1 + self.ratio)} if width > 0 else {}
+
+    @cached_property
+    def _costs(self) -> Floats:
+        """The relative noise that a column in each variable adds; more if groups share a value."""
+        values = self.basis.values - self.basis.values.mean(axis=1, keepdims=True)
+        between = np.square(self.groups.sums(values)).sum(axis=1)
+        return np.maximum(between / (np.square(values).sum(axis=1) + 1e-12), 1.0) / self.basis.count
+
+    def correlation(self, residual: Floats) -> float:
+        """Estimate the correlation of two residuals of one group."""
+        squares, sizes = residual @ residual + 1e-300, self.groups.sizes
+        products = np.square(self.groups.sums(residual)).sum() - squares
+        return float(
+            np.clip(products / squares * len(residual) / max(sizes @ (sizes - 1), 1), 0, 1)
         )
-        cost = np.maximum(repeats, 1.0) / basis.count  # the relative noise that one column adds
-        if cost.sum() > 0.25:
-            return {}
-        terms = {Term("plane"): 0.3 / (1 + self.ratio)}
-        bent = np.flatnonzero(basis.features.distinct > 2)
-        if curved and len(bent):
-            width = int(
-                min((_BENDS_COST - cost.sum()) / cost[bent].sum(), 120 / len(bent), 6) + 1e-6
-            )
-            if width > 0:
-                terms[Term("bends", tuple(bent.tolist()), width=width)] = 2 / (1 + self.ratio)
-        return terms
 
     def score_variance(self, columns: Floats, residual: Floats) -> Floats:
         """Estimate the variance of each column's product with the residual, from whole units."""
@@ -123,7 +132,7 @@ def price(term: Term, variables: int) -> float:
         return 1 + len(term.variables) * (choice + 2.5)
     if term.kind in ("product", "surface"):
         return 1 + len(term.variables) * choice
-    if term.kind in ("plane", "levels"):
+    if term.kind in ("plane", "levels", "bends"):
         return 0.1
     if term.kind == "kernel":
         return 1.0

@@ -17,7 +17,7 @@ from bayesdebias.mixed._proposals import Metric, price, propose
 from bayesdebias.numerics._types import Floats, Ints
 
 _PENALTIES = np.exp(np.arange(3.0, -19.0, -0.5))  # relative to a term's own sum of squares
-_WIDE = 128  # a wider term has nearly orthogonal columns, and is spared an eigendecomposition
+_WIDE = 300  # only categories are wider; nearly orthogonal, they are spared an eigendecomposition
 _CELLS_AT_ONCE = 500_000
 _NOISE_FLOOR = 1e-10  # of the target's variance: keeps an exact fit from chasing rounding
 
@@ -46,18 +46,14 @@ def fit_sparse(
     target: Floats,
     suggested: Sequence[Term] = (),
     rounds: int = 12,
-    curved: bool = False,
+    bends: bool = False,
 ) -> SparseFit:
     """Choose terms for ``target``; those ``suggested`` were found already, and cost less.
 
-    With ``curved``, a few curves in each variable are then added unasked; see `Metric.forced`.
+    With ``bends``, the metric's bends are then added whatever the evidence.
     """
-    y = residual = metric.standardize(target[None])[0]
-    forced = metric.forced(curved=False)
-    active, weights = dict(forced), dict[Term, Floats]()
-    if active:
-        weights = _Pool(metric, list(active), y, residual, suggested).solve(active)
-        residual = y - sum(weights[term] @ metric.columns(term) for term in active)
+    y, forced = metric.standardize(target[None])[0], metric.forced
+    active, (weights, residual) = dict(forced), _start(metric, y)
     tried: set[Term] = set()
     for number in range(rounds if y @ y > 1e-24 * (target @ target) else 0):
         fresh = propose(metric, residual, weights, first=number == 0)
@@ -73,9 +69,9 @@ def fit_sparse(
         tried.update(offered)
         if set(active) == before:
             break
-    if curved and (bends := metric.forced(curved=True)) != forced:
+    if bends and metric.bends:
         # Added last, they undo the chosen terms' shrinkage without hiding any from the search.
-        active |= bends
+        active |= metric.bends
         weights = _Pool(metric, list(active), y, residual, suggested).solve(active)
     penalties = [np.full(len(weights[term]), penalty) for term, penalty in active.items()]
     fit = SparseFit(
@@ -83,6 +79,26 @@ def fit_sparse(
     )
     level = metric.mean(target - fit.predict(metric.basis))
     return SparseFit(fit.terms, fit.penalties, fit.coefficients, float(level))
+
+
+def looks_curved(metric: Metric, target: Floats) -> bool:
+    """Say whether the bends, taken together, show any sign of improving on the plane."""
+    if not metric.bends:
+        return False
+    y = metric.standardize(target[None])[0]
+    pool = _Pool(metric, [*metric.forced, *metric.bends], y, _start(metric, y)[1], ())
+    return len(pool.judge(metric.forced, metric.forced)) > len(metric.forced)
+
+
+def _start(metric: Metric, y: Floats) -> tuple[dict[Term, Floats], Floats]:
+    """Fit the forced terms alone, giving their coefficients and the residual."""
+    weights = {}
+    for term, penalty in metric.forced.items():
+        columns = metric.columns(term)
+        gram = columns @ columns.T + penalty * np.eye(len(columns))
+        weights[term] = np.linalg.solve(gram, columns @ y)
+        y = y - weights[term] @ columns
+    return weights, y
 
 
 def held_out_residuals(metric: Metric, fit: SparseFit, target: Floats, folds: Ints) -> Floats:
@@ -133,7 +149,10 @@ class _Pool:
         spread = np.add.reduceat(spread, starts)
         expected = sizes * (residual @ residual + self.floor) / len(y)
         # Rows of one group, or of unequal variance, carry less evidence than their number suggests.
-        inflation = np.maximum(spread / np.where(expected > 0, expected, 1.0), 1.0)
+        # With few groups the sandwich estimate is noisy, so Moulton's factor is its floor.
+        between = np.add.reduceat(np.square(metric.groups.sums(columns[:-1])).sum(axis=1), starts)
+        moulton = 1 + metric.correlation(residual) * np.maximum(between / (sizes + 1e-300) - 1, 0)
+        inflation = np.maximum(spread / (expected + 1e-300), moulton)
         self.inflation = dict(zip(terms, inflation, strict=True))
         self.size = dict(zip(terms, sizes, strict=True))
         count = len(metric.basis.values)
@@ -179,7 +198,7 @@ class _Pool:
             left = left - explained.T @ explained
         spread, moments = left.diagonal()[:-1], left[-1, :-1]
         if 1 < len(spread) <= _WIDE:
-            spread, axes, _ = lapack.dsyev(left[:-1, :-1])
+            spread, axes = np.linalg.eigh(left[:-1, :-1])
             moments = moments @ axes
         penalties = self.size[term] / len(spread) * _PENALTIES
         widened = np.maximum(spread, 0.0) + penalties[:, None]

@@ -97,7 +97,7 @@ def triangular_factor(columns: Floats) -> Floats:
     upper, failed = lapack.dpotrf(gram + np.diag(empty))
     if not failed and (upper.diagonal() ** 2 > 1e-3 * gram.diagonal()).all():
         return upper * ~empty
-    upper = np.linalg.qr(columns.T, mode="r")
+    upper = np.asarray(np.linalg.qr(columns.T, mode="r"))
     return upper * np.where(upper.diagonal() < 0, -1.0, 1.0)[:, None]
 
 
