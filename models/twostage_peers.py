@@ -1,6 +1,6 @@
 """Peer effects with many network instruments: the bias of each estimator.
 
-The paper's application uses restricted data, so this study simulates its model: schools of 25
+The paper's application uses restricted data, so this study simulates its model: 20 schools of 50
 pupils who name up to five friends, four regressors, and a peer effect of 0.3.
 
 Run: python -m models.twostage_peers
@@ -18,7 +18,7 @@ PEER_EFFECT = 0.3
 FORMULA = "y ~ x0 + x1 + x2 + x3"
 
 
-def simulate(rng, schools=40, size=25, signal=0.5):
+def simulate(rng, schools=20, size=50, signal=0.25):
     """Give the pupils and who names whom. The errors are heteroskedastic."""
     n, school = schools * size, np.repeat(np.arange(schools), size)
     senders = np.repeat(np.arange(n), rng.integers(0, 6, n))

@@ -60,7 +60,8 @@ class Custom:
             tolerance=1e-7,
             max_step=1.0,
             what="The second stage's equations",
-            remedy="Check that they are smooth and identify every parameter, or change start.",
+            remedy="Check that they are smooth and identify every parameter, or change start. "
+            "An objective that is a loss needs maximize=False.",
         )
         return replace(self.at(root.x), evidence=root.evidence)
 
@@ -115,7 +116,17 @@ class Custom:
         stage = self._thinned(affordable(2e8, self._width, 1000))
         steps = stage._steps(solution.theta, role)
         sums = stage._sums(solution.theta, role, 1.0, steps)
-        return sums - steps @ self.at(solution.theta).jacobian.T if steps.any() else sums
+        if not steps.any():
+            return sums
+        # The steps' own effect comes out again, at the slope that the noisy equations have.
+        rough, still = self._thinned(_ROUGH_DRAWS), np.zeros((_ROUGH_DRAWS, len(solution.theta)))
+        still = still[: rough.generated.count]
+        slope = jacobian(
+            lambda step: rough._sums(solution.theta, role, 1.0, still + step).mean(axis=0),
+            0 * solution.theta,
+            STEP,
+        )
+        return sums - steps @ slope.T
 
     def own_variance(self, solution: Solution, role: Role, under: list[Dependence]) -> list[Floats]:
         """Give the paper's V: the user's own, or a sandwich net of first-stage noise."""

@@ -224,6 +224,10 @@ def _by_name(labels: Sequence[str], params: Floats, data: Any) -> dict[str, Floa
     return dict(zip(labels, params, strict=True))
 
 
+def _is_unlabelled(axis: pd.Index) -> bool:
+    return bool(axis.equals(pd.RangeIndex(len(axis))))
+
+
 def _numbers(values: Any, what: str) -> Floats:
     try:
         array = np.array(values, dtype=float)
@@ -239,7 +243,7 @@ def _covariance(cov: Any, index: pd.Index | None, count: int) -> Floats:
         picks = [match_labels(index, axis, "The labels of cov") for axis in cov.axes]
         if all((found >= 0).all() for found in picks):
             cov = cov.to_numpy()[np.ix_(*picks)]
-        elif not all(isinstance(axis, pd.RangeIndex) for axis in cov.axes):
+        elif not all(map(_is_unlabelled, cov.axes)):
             raise InputError("mean and cov have different labels. Give them the same, or none.")
     cov = np.atleast_1d(_numbers(cov, "cov"))
     if cov.shape not in ((count,), (count, count)):
@@ -269,7 +273,7 @@ def _labelled(name: str, values: Any) -> xr.DataArray:
     if isinstance(values, pd.DataFrame) and values.columns.name is not None:
         dim = values.columns.name
         return xr.DataArray(array, {dim: values.columns.to_numpy()}, ("draw", dim))
-    if isinstance(values, pd.DataFrame) and not isinstance(values.columns, pd.RangeIndex):
+    if isinstance(values, pd.DataFrame) and not _is_unlabelled(values.columns):
         raise InputError(
             f"The draws of {name!r} have column labels, but do not say which ids they are. "
             "Name the id column, as in frame.rename_axis(columns='school')."

@@ -278,8 +278,8 @@ def _warn(built: Built, inference: Inference, groups: list[Dependence], log: War
     if inference.evidence.pop("curved", False):
         log.warn(
             "The second stage is far from linear over the first stage's draws, so the correction "
-            "and intervals are rough. Give the first stage more data; if its draws share a large "
-            "common shift, centre the effects in each draw."
+            "and intervals are rough. Give the first stage more data or a hierarchical prior; if "
+            "its draws share a large common shift, centre the effects in each draw."
         )
     variances = np.maximum(np.diag(inference.cov), 1e-300)
     for group, clustered in zip(groups, inference.other_variances, strict=True):

@@ -37,7 +37,7 @@ class Sampled:
 
     variables: Mapping[str, Variable]
     order: Ints  # each draw's position in the user's own sequence
-    linear = True  # values move in proportion to the scale of the noise
+    additive: bool = True  # the draws are centred on the point estimates
 
     @classmethod
     def ordered(cls, variables: Mapping[str, Variable]) -> "Sampled":
@@ -49,7 +49,9 @@ class Sampled:
             standard /= np.where(sd > 1e-12 * np.abs(variable.mean), sd, np.inf)
             key = key + np.einsum("sj,sj->s", standard, standard) + 0.1 * standard.sum(axis=1)
         order = np.argsort(key, kind="stable")
-        return cls({name: replace(v, draws=v.draws[order]) for name, v in variables.items()}, order)
+        additive = all(np.array_equal(v.mean, v.centre) for v in variables.values())
+        variables = {name: replace(v, draws=v.draws[order]) for name, v in variables.items()}
+        return cls(variables, order, additive)
 
     @property
     def count(self) -> int:
@@ -81,12 +83,12 @@ class Sampled:
             draws = v.draws[kept] + (v.mean - v.draws[kept].mean(axis=0))
             draws = np.clip(draws, v.draws.min(axis=0), v.draws.max(axis=0))
             variables[name] = replace(v, draws=draws)
-        return Sampled(variables, self.order[kept])
+        return replace(self, variables=variables, order=self.order[kept])
 
     def on_rows(self, rows: Ints) -> "Sampled":
         """Repeat or reorder the rows."""
         variables = {name: replace(v, index=v.index[rows]) for name, v in self.variables.items()}
-        return Sampled(variables, self.order)
+        return replace(self, variables=variables)
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ class Parametric:
     predict: Callable[[Floats], Values]  # parameters (c, p) to values (c, ...)
     mean: Floats
     noise: Floats  # (S, p), in pairs of opposite sign
-    linear: bool
+    additive: bool  # the predictions are linear in the parameters
 
     @property
     def count(self) -> int:

@@ -102,6 +102,9 @@ def iv(
             f"{endogenous!r} is constant, or among the exogenous terms, so nothing is left to "
             "instrument. Name each regressor once: the endogenous ones inside the brackets."
         )
+    twice = controls & {str(term) for term in parse(f"0 + {endogenous}")}
+    if twice:
+        raise InputError(f"{some(twice)} is both exogenous and endogenous. Name it only once.")
     instruments = sample.matrix(f"{exogenous} + {excluded}")
     instruments = instruments.select(np.array([t not in controls for t in instruments.terms], bool))
     repeated = set(instruments.names) & set(names[n_controls:])

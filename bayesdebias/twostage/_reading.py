@@ -188,7 +188,8 @@ def _hinted(
         draws = case.posterior.draws
         priors = {n: prior_from_shrinkage(by_draw(draws[n]), None) for n in generated.variables}
     if not case.can_swap:
-        held = _columns(case, []) if hyperparameters is None else hyperparameters
+        scalars = _columns(case, _scalars(case))[generated.order]
+        held = scalars if hyperparameters is None else hyperparameters
         unshrunk, hopeless = unshrink(generated, priors, held)
         if hopeless:
             raise _cannot_unshrink(case, hopeless)

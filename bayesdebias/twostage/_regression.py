@@ -11,7 +11,6 @@ from bayesdebias.numerics._roots import find_root
 from bayesdebias.numerics._types import Floats
 from bayesdebias.numerics._variance import invert
 from bayesdebias.twostage._dependence import Dependence
-from bayesdebias.twostage._design import Linear
 from bayesdebias.twostage._families import Family
 from bayesdebias.twostage._generated import Generated
 from bayesdebias.twostage._rows import Rows
@@ -31,6 +30,8 @@ from bayesdebias.twostage._stage import (
 _SOLVING = (1e6, 200)
 _BY_ROW = (1e6, 50)
 _SIMULATING = (2e8, 1000)
+# Variances of the noise in the index, past which extrapolation leaves a bias of a few per cent.
+_MOST_INDEX_NOISE = {"poisson": 0.4, "logit": 0.7, "probit": 0.35}
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,8 @@ class Regression:
             return found
         share, direction = reliability(self.at(found.theta).jacobian, found.jacobian)
         weak = share < 0.9 and is_weak(share, share / self._totals.imprecision(direction))
-        return replace(found, evidence=found.evidence | {"reliability": share, "weak": weak})
+        evidence = {"reliability": share, "weak": weak, "curved": self._is_curved(found.theta)}
+        return replace(found, evidence=found.evidence | evidence)
 
     def shifts(self, solution: Solution, role: Role) -> Floats:
         """Find the paper's E for each draw, from the family's own mean function."""
@@ -165,23 +167,32 @@ class Regression:
         return Solution(theta, x * residual[:, None], jacobian, {})
 
     def _without_noise(self, rows: Rows, theta: Floats) -> Solution:
+        """Estimate the scores that the true regressors would give."""
+        exact = self.family.name == "poisson" and rows.additive
+        scores, jacobian = (self._poisson if exact else self._extrapolated)(rows, theta)
+        for sign in (1, -1) if self.overlap is not None else ():
+            # Each row also pulled its own prediction towards its own errors.
+            own, own_jacobian = self._scores(theta, *rows.moved(sign * self._own_pull))
+            scores, jacobian = scores - sign * own / 2, jacobian - sign * own_jacobian / 2
+        return Solution(theta, scores, jacobian, {})
+
+    def _extrapolated(self, rows: Rows, theta: Floats) -> tuple[Floats, Floats]:
         """Extrapolate the mean score under added noise to no noise at all."""
         x, f, index, family = rows.x, rows.n_fixed, rows.x @ theta, self.family
 
-        def moments(scale: float, rows: Rows, which: slice) -> list[Floats]:
-            noise, shift, _ = rows.noise(theta, which, scale, net=True)
+        def moments(scale: float, drift: Floats | None, rows: Rows, which: slice) -> list[Floats]:
+            noise, shift, _ = rows.noise(theta, which, scale, True, drift)
             residual, slope = family.residual(rows.y, index + shift)
             tilted = noise * slope
             square = tilted.reshape(-1, shift.size) @ noise.reshape(-1, shift.size).T
             tilt = np.einsum("cn,gcn->gn", residual, noise)
             return [residual.sum(axis=0), tilt, slope.sum(axis=0), tilted.sum(axis=1), square]
 
-        quadratic = self._linear and isinstance(rows.design, Linear) and rows.generated.linear
-        nodes = SINGLE_STEP if quadratic else EXTRAPOLATION
+        nodes = SINGLE_STEP if self._linear and rows.additive else EXTRAPOLATION
         rest = 1 - sum(weight for _, weight in nodes)
         scores, jacobian = (rest * a for a in self._scores(theta, x, rows.y))
         for scale, weight in nodes:
-            means = rows.mean(functools.partial(moments, scale))
+            means = rows.mean(functools.partial(moments, scale, rows.drift(scale)))
             residual, tilt, slope, cross, square = (weight * a for a in means)
             scores += x * residual[:, None]
             scores[:, f:] += tilt.T
@@ -189,11 +200,28 @@ class Regression:
             jacobian[f:] += cross @ x
             jacobian[:, f:] += (cross @ x).T
             jacobian[f:, f:] += square
-        for sign in (1, -1) if self.overlap is not None else ():
-            # Each row also pulled its own prediction towards its own errors.
-            own, own_jacobian = self._scores(theta, *rows.moved(sign * self._own_pull))
-            scores, jacobian = scores - sign * own / 2, jacobian - sign * own_jacobian / 2
-        return Solution(theta, scores, jacobian, {})
+        return scores, jacobian
+
+    def _poisson(self, rows: Rows, theta: Floats) -> tuple[Floats, Floats]:
+        """Divide the mean by the factor that noise multiplies it by, as Nakamura (1990) does."""
+        f = rows.n_fixed
+
+        def moments(rows: Rows, which: slice) -> list[Floats]:
+            noise, shift, _ = rows.noise(theta, which, net=True)
+            factor = np.exp(shift)
+            tilted = noise * factor
+            return [
+                factor.sum(axis=0),
+                tilted.sum(axis=1),
+                np.einsum("gcn,hcn->ghn", tilted, noise),
+            ]
+
+        factor, first, second = rows.mean(moments)
+        mean, pull, net = np.exp(rows.x @ theta) / factor, first / factor, rows.x.copy()
+        net[:, f:] -= pull.T
+        jacobian = -(net.T * mean) @ net
+        jacobian[f:, f:] += second @ (mean / factor) - (pull * mean) @ pull.T
+        return rows.x * rows.y[:, None] - net * mean[:, None], jacobian
 
     def _expected_residuals(
         self, index: Floats, role: Role
@@ -218,6 +246,16 @@ class Regression:
         down, slope, up = (family.residual(expected, index + h)[1] for h in (-1e-3, 0, 1e-3))
         half_curvature = (up - down) / 4e-3
         return lambda shift: ((slope + half_curvature * shift) * shift, slope * shift)
+
+    def _is_curved(self, theta: Floats) -> bool:
+        """Tell whether the index is so noisy that extrapolating leaves a bias worth a warning."""
+        name = self.family.name
+        if self._linear or (name == "poisson" and self.rows.additive):
+            return False
+        squares = self.rows.thinned(0, 50).each(
+            lambda rows, which: [(rows.noise(theta, which, net=True)[1] ** 2).mean(axis=1)]
+        )
+        return bool(squares.mean() > _MOST_INDEX_NOISE[name])
 
     def _as_truth(self, rows: Rows, role: Role) -> Rows:
         """Keep noisy estimates that play the truth from spreading wider than the truth does."""

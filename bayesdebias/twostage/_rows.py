@@ -66,18 +66,39 @@ class Rows:
         return self._work.stack(functools.partial(job, self), self.generated.count, len(self.y))[0]
 
     def noise(
-        self, theta: Floats, which: slice, scale: float = 1.0, net: bool = False
+        self,
+        theta: Floats,
+        which: slice,
+        scale: float = 1.0,
+        net: bool = False,
+        drift: Floats | None = None,
     ) -> tuple[Floats, Floats, Floats]:
         """Give the noise in the regressors (g, c, n) and the index (c, n), and what is absorbed.
 
         Noise in the span of the fixed columns, such as a shift common to all rows, only moves
         their coefficients (c, f). Counting it as measurement error would overcorrect, so ``net``
-        takes it out.
+        takes it out. Its mean, ``drift``, is a bias in those coefficients and can be put back.
         """
         noise, projected = self._columns(which, scale, net)
+        if drift is not None:
+            noise += drift[:, None, :]
         slopes = np.append(theta[self.n_fixed :], -1.0)[: len(noise)]
         shift = noise[0] * slopes[0] if len(noise) == 1 else np.tensordot(slopes, noise, 1)
         return noise[: len(theta) - self.n_fixed], shift, np.tensordot(slopes, projected, 1)
+
+    @property
+    def additive(self) -> bool:
+        """Whether each draw adds noise of mean zero to the columns, in proportion to its scale."""
+        return isinstance(self.design, Linear) and self.generated.additive
+
+    def drift(self, scale: float) -> Floats | None:
+        """Find the mean (m, n) of the noise that the fixed columns absorb, if it has one."""
+        if self.additive or not self.n_fixed:
+            return None
+        if scale not in self._drifts:
+            (mean,) = self.mean(lambda rows, at: [rows._columns(at, scale, True)[1].sum(axis=1)])
+            self._drifts[scale] = mean @ self._fixed
+        return self._drifts[scale]
 
     def own_pull(self, own: Floats) -> Floats:
         """Find how far each row moved its own generated columns (m, n), net of what is absorbed.
@@ -169,6 +190,10 @@ class Rows:
             projected = noise @ self._fixed.T / self.nobs
             noise -= projected * self._fixed if self.n_fixed == 1 else projected @ self._fixed
         return noise, projected
+
+    @cached_property
+    def _drifts(self) -> dict[float, Floats]:
+        return {}
 
     @cached_property
     def _fixed(self) -> Floats:

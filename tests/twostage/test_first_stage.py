@@ -1,0 +1,148 @@
+"""First stages from least squares, statsmodels, a covariance and raw draws."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from linearmodels import IV2SLS
+from scipy import special
+
+import bayesdebias as bd
+from tests.twostage.designs import NOISE, Schools, assert_same_numbers, endogenous
+
+SELECTION = "inlf ~ educ + exper + expersq + nwifeinc + age + kidslt6 + kidsge6"
+
+
+@pytest.mark.parametrize("covariance", ["HC0", "HC2"])
+def test_least_squares_draws_have_statsmodels_mean_and_covariance(covariance):
+    data, _ = endogenous()
+    first = bd.FirstStage.from_ols("d ~ z0 + I(z1**2)", data, covariance=covariance)
+    fit = bd.two_stage("y ~ d_hat", data.drop(columns="d"), first=first)
+    draws = fit.first_stage.posterior["params"].to_numpy().reshape(-1, 3)
+    peer = smf.ols("d ~ z0 + I(z1**2)", data).fit(cov_type=covariance)
+    np.testing.assert_allclose(draws.mean(axis=0), peer.params, 1e-9)
+    np.testing.assert_allclose(np.cov(draws.T, ddof=0), peer.cov_params(), 1e-8)
+
+
+@pytest.mark.parametrize("cluster", [None, "town"])
+def test_shared_rows_give_the_standard_error_of_two_stage_least_squares(cluster):
+    data, z = endogenous(1200)
+    first = bd.FirstStage.from_ols(f"d ~ x + {z}", data, cluster=cluster)
+    fit = bd.two_stage("y ~ x + d_hat", data, first=first)
+    options = {"cov_type": "clustered", "clusters": data["town"]} if cluster else {}
+    peer = IV2SLS.from_formula(f"y ~ 1 + x + [d ~ {z}]", data).fit(**options)
+    np.testing.assert_allclose(fit.plug_in.params, peer.params, 1e-9)
+    np.testing.assert_allclose(fit.std_errors, peer.std_errors, 0.03)
+    assert fit.variance_shares.loc["d_hat", "covariance"] < -1
+    shuffled = data.sample(frac=1, random_state=0).set_axis([0] * len(data))
+    assert_same_numbers(fit, bd.two_stage("y ~ x + d_hat", shuffled, first=first))
+
+
+def test_three_routes_to_many_instruments_agree():
+    data, z = endogenous(500, 40, 0.25)
+    first = bd.FirstStage.from_ols([f"y ~ x + {z}", f"d ~ x + {z}"], data)
+    direct = bd.iv(f"y ~ x + [d ~ {z}]", data)
+    assert direct.plug_in.params["d"] - direct.params["d"] > 0.1
+    for formula in ("y_hat ~ x + d_hat", "y ~ x + d_hat"):
+        fit = bd.two_stage(formula, data, first=first, draws=1000)
+        assert fit.params["d_hat"] == pytest.approx(direct.params["d"], abs=0.03)
+        assert fit.std_errors["d_hat"] == pytest.approx(direct.std_errors["d"], rel=0.25)
+
+
+def test_other_rows_are_independent_even_with_discrete_values():
+    data, _ = endogenous(2000)
+    data = data.assign(d=data["d"] > 0, z0=data["z0"] > 0).reset_index(drop=True)
+    first = bd.FirstStage.from_ols("d ~ z0", data[:1000])
+    apart = bd.two_stage("y ~ d_hat", data[1000:].reset_index(drop=True), first=first)
+    assert not apart.diagnostics["shared_rows"]
+    assert "500 rows shared" in bd.two_stage("y ~ d_hat", data[500:], first=first).summary()
+
+
+def test_group_dummies_survive_clustering_by_group():
+    schools = Schools(80)
+    tests = pd.DataFrame({"school": np.repeat(schools.ids, 4)})
+    tests["score"] = np.repeat(schools.effects, 4) + schools.rng.normal(size=320)
+    tests["y"] = np.repeat(schools.effects, 4) + 0.5 * schools.rng.normal(size=320)
+    first = bd.FirstStage.from_ols({"skill": "score ~ C(school)"}, tests)
+    fit = bd.two_stage("y ~ skill", tests, first=first, cluster="school", draws=1000)
+    assert fit.params["skill"] > 1.15 * fit.plug_in.params["skill"]
+    with pytest.raises(bd.InputError, match="almost no variance"):
+        bd.FirstStage.from_ols("score ~ C(school)", tests, cluster="school")
+
+
+def test_heckman_errors_are_within_a_tenth_of_a_full_bootstrap():
+    mroz = bd.datasets.mroz()
+    probit = smf.probit(SELECTION, mroz).fit(disp=0)
+    first = bd.FirstStage.from_statsmodels(probit, "mills", predict="mills")
+    working = mroz[mroz["inlf"] == 1]
+    fit = bd.two_stage("lwage ~ educ + exper + expersq + mills", working, first=first)
+    # Wooldridge, Introductory Econometrics, table 17.7.
+    np.testing.assert_allclose(fit.plug_in.params[["educ", "mills"]], [0.109, 0.032], atol=5e-4)
+    z, d, y = probit.model.exog, probit.model.endog, mroz["lwage"].to_numpy()
+    rng, estimates = np.random.default_rng(0), []
+    for rows in rng.integers(len(d), size=(1000, len(d))):
+        gamma, sign, zb = probit.params.to_numpy(), 2 * d[rows] - 1, z[rows]
+        for _ in range(5):
+            index = sign * (zb @ gamma)
+            ratio = np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi) / special.ndtr(index)
+            gamma = gamma + np.linalg.solve(zb.T * ratio * (ratio + index) @ zb, sign * ratio @ zb)
+        x = np.column_stack([zb[:, :4], ratio])[sign > 0]
+        estimates.append(np.linalg.lstsq(x, y[rows][sign > 0])[0])
+    np.testing.assert_allclose(fit.std_errors, np.std(estimates, axis=0), 0.1)
+
+
+@pytest.mark.parametrize("kind", ["formula", "columns", "glm", "wls"])
+def test_statsmodels_predictions_are_its_own(kind):
+    data, _ = endogenous()
+    data = data.assign(d=(data["d"] > 0).astype(float), kind=list("abc") * 200)
+    peer = {
+        "formula": lambda: smf.logit("d ~ z0 + C(kind) + np.exp(z1)", data).fit(disp=0),
+        "columns": lambda: sm.Probit(data["d"], sm.add_constant(data[["z0", "z1"]])).fit(disp=0),
+        "glm": lambda: smf.glm("d ~ z0 + z1", data, family=sm.families.Poisson()).fit(),
+        "wls": lambda: smf.wls("d ~ z0 + z1", data, weights=1 + data["x"] ** 2).fit(),
+    }[kind]()
+    first = bd.FirstStage.from_statsmodels(peer, "p")
+    fit = bd.two_stage("y ~ p", data, first=first, draws=200)
+    np.testing.assert_allclose(fit.plug_in.params, np.polyfit(peer.predict(), data["y"], 1)[::-1])
+    assert fit.diagnostics["shared_rows"]
+
+
+def test_an_offset_is_refused():
+    data = Schools(family="poisson").data
+    peer = smf.glm("y ~ w", data, family=sm.families.Poisson(), offset=data["x"]).fit()
+    with pytest.raises(bd.InputError, match="offset"):
+        bd.FirstStage.from_statsmodels(peer, "p")
+
+
+def test_a_mean_and_covariance_with_influence_match_least_squares():
+    data, z = endogenous()
+    peer = smf.ols(f"d ~ {z}", data).fit(cov_type="HC0")
+    influence = peer.model.exog * peer.resid.to_numpy()[:, None] @ peer.normalized_cov_params.values
+    by_hand = bd.FirstStage.from_normal(
+        peer.params,
+        peer.cov_params().iloc[::-1, ::-1],
+        predict=lambda params, rows: {
+            "d_hat": params[0] + rows[["z0", "z1", "z2"]].values @ params[1:]
+        },
+        influence=influence,
+    )
+    fitted = bd.FirstStage.from_ols(f"d ~ {z}", data, covariance="HC0")
+    one, other = (bd.two_stage("y ~ d_hat", data, first=f, draws=200) for f in (by_hand, fitted))
+    np.testing.assert_allclose(one.params, other.params, 1e-6)
+    np.testing.assert_allclose(one.std_errors, other.std_errors, 0.02)
+
+
+def test_independent_estimates_and_bootstrap_draws_are_sampling_distributions():
+    schools = Schools()
+    normal = bd.FirstStage.from_normal(
+        schools.measured, np.full(200, NOISE), predict=lambda params, _: {"skill": params}
+    )
+    values = schools.draws()["skill"].to_numpy().reshape(-1, 200)
+    table = pd.DataFrame(values, columns=schools.ids).rename_axis(columns="school").iloc[:, ::-1]
+    estimates = {"skill": pd.Series(schools.measured, schools.ids)}
+    for first in (normal, bd.FirstStage.from_draws({"skill": table}, estimates=estimates)):
+        fit = bd.two_stage("y ~ skill", schools.data, first=first, draws=400)
+        np.testing.assert_allclose(fit.params, schools.errors_in_variables(), atol=0.004)
+    with pytest.warns(bd.InferenceWarning, match="prior is unknown"):
+        bd.two_stage("y ~ skill", schools.data, first=bd.FirstStage.from_draws({"skill": values}))
