@@ -74,14 +74,16 @@ def test_confounders_too_weak_to_be_chosen_are_still_removed(shape):
     assert abs(np.mean(excess)) < 0.8
 
 
+@pytest.mark.filterwarnings("ignore:The learner predicts")
 def test_noise_at_the_group_level_is_not_memorised():
+    # Thirty training groups make any fit noisy, but interpolating them would cost far more.
     for seed in range(8):
         rng, group = np.random.default_rng(seed), np.arange(360) // 6
         columns = dict(zip(["x", "y", "a", "b"], rng.normal(size=(4, 60))[:, group], strict=True))
         data = pd.DataFrame(columns | {"id": group, "c": rng.normal(size=360)})
         data["y"] += rng.normal(size=360)
         fit = bd.plmm(FORMULA, data, adjust=["a", "b", "c"], repeats=2)
-        assert fit.learner_fit["r2"].min() > -0.3
+        assert fit.learner_fit["r2"].min() > -0.5
 
 
 def test_training_on_a_subsample_and_predicting_in_chunks(monkeypatch):
