@@ -52,21 +52,24 @@ def draw_prior(posterior: Posterior, names: Sequence[str], seed: int) -> PriorDr
         proper = [name for name in names if not any(map(_is_flat, effects[name]))]
         try:
             values = _forward(model, proper, held, posterior.draws, seed)
-        except NotImplementedError:  # a density with no sampler, such as ICAR
+        except (NotImplementedError, ValueError):  # no sampler, as for ICAR, or other shapes
             return None
     scales = [v for v in model.free_RVs if model.rvs_to_transforms[v] and v not in redrawn]
     hyperparameters = [v.name for v in dict.fromkeys([*held, *scales]) if v.name in posterior.draws]
     return PriorDraws({name: values.get(name) for name in names}, tuple(hyperparameters))
 
 
-def total_log_prior(posterior: Posterior) -> Floats | None:
-    """Sum the log prior of each draw, if it is stored or the model gives all of it."""
+def total_log_prior(posterior: Posterior, name: str) -> Floats | None:
+    """Sum the log prior of each draw, if the model or a stored group covers ``name``'s effects."""
     model, terms = posterior.model, posterior.log_prior
     if model is not None and model.potentials:
         return None
+    if terms is not None and name not in terms:
+        sizes = [posterior.draws[term].size for term in terms if term in posterior.draws]
+        terms = terms if 2 * max(sizes, default=0) > posterior.draws[name].size else None
     if terms is None and model is not None:
         free = [variable.name for variable in model.free_RVs]
-        if not all(name in posterior.draws for name in free):
+        if not all(variable in posterior.draws for variable in free):
             return None
         with quiet():
             terms = import_pymc().stats.compute_log_prior(
@@ -180,5 +183,5 @@ def _in_draws_order(made: Floats, like: xr.DataArray, model: Any) -> Floats:
     array = xr.DataArray(made, dims=("draw", *dims), coords=labels)
     array = array.sel({dim: like[dim].to_numpy() for dim in labels})
     if array.transpose(*like.dims[1:]).shape[1:] != like.shape[2:]:
-        raise NotImplementedError("The model's data have changed since it was sampled.")
+        raise ValueError("The model's data have changed since it was sampled.")
     return array.transpose(*like.dims[1:]).to_numpy().reshape(len(made), -1).astype(float)

@@ -85,6 +85,10 @@ def only(matrix: Matrix, names: Sequence[str]) -> Matrix:
 def trace(matrices: Sequence[Matrix], frame: pd.DataFrame, generated: Generated) -> Design:
     """Find the fastest exact way to move the columns of ``matrices`` with the draws."""
     point = generated.point
+    terms = [term for matrix in matrices for term in matrix.terms]
+    if all(term in point for term in terms):  # the variables themselves need no formula
+        ones = np.ones(len(frame))
+        return Linear({name: np.outer([term == name for term in terms], ones) for name in point})
     used = {name for matrix in matrices for names in matrix.variables for name in names}
     design = Evaluated(matrices, frame[[c for c in frame if c in used - set(point)]], np.empty(0))
     base = design.columns({name: values[None] for name, values in point.items()})
@@ -102,7 +106,7 @@ def trace(matrices: Sequence[Matrix], frame: pd.DataFrame, generated: Generated)
             shifted = {v: point[v][None] + step * (v == name) for v in point}
             slopes[name] = (design.columns(shifted) - base)[:, 0] / step
         with np.errstate(all="ignore"):
-            if _agree(sum(slopes[v][:, None] * moved[v] for v in point), exact, base):
+            if _agree(np.sum([slopes[v][:, None] * moved[v] for v in point], axis=0), exact, base):
                 return Linear(slopes)
     except InputError:  # outside a spline's range, say; the draws themselves may be inside
         pass

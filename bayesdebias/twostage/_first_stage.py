@@ -80,7 +80,7 @@ class FirstStage:
         """
         covariance = check_choice("covariance", covariance, COVARIANCES)
         if not isinstance(formula, Mapping):
-            listed = formula if isinstance(formula, list | tuple) else [formula]
+            listed: Any = formula if isinstance(formula, list | tuple) else [formula]
             formula = {f"{split_formula(one)[0].strip('`')}_hat": one for one in listed}
             if len(formula) < len(listed):
                 raise InputError("Two equations have the same outcome. Name each in a dict.")

@@ -155,7 +155,7 @@ def two_stage(
     _warn(built, inference, groups, log)
     if correction != "iterated" and not reading.swapped:
         _warn_of_overcorrection(built.stage, correction, log)
-    about = {
+    about: dict[str, Any] = {
         "outcome": built.outcome,
         "formula": "" if custom else str(formula),
         "n_dropped": sample.n_dropped,

@@ -53,7 +53,8 @@ def fit_least_squares(
     frame, sides = as_frame(data), {name: split_formula(f) for name, f in formulas.items()}
     every = [side for pair in sides.values() for side in pair]
     sample = select_rows(frame, log, formulas=every, columns={"cluster": cluster})
-    equations, labels, bases, transforms, residuals, mean = {}, [], [], [], [], []
+    labels: list[str] = []
+    equations, bases, transforms, residuals, mean = {}, [], [], [], []
     for name, (left, right) in sides.items():
         matrix, y = sample.matrix(right), numeric_outcome(sample.outcome(left))[0]
         check_parameters(len(labels) + len(matrix.names))
@@ -96,7 +97,7 @@ def fit_least_squares(
 
 def read_statsmodels(fit: Any, name: str, predict: Any) -> Normal:
     """Take the estimates, regressors and scores of a fitted single-index model."""
-    model = getattr(fit, "model", None)
+    model: Any = getattr(fit, "model", None)
     if getattr(model, "exog", None) is None or not hasattr(fit, "cov_params"):
         raise InputError(
             "fit must be a fitted statsmodels model, such as smf.probit(...).fit(); got "
@@ -117,7 +118,8 @@ def read_statsmodels(fit: Any, name: str, predict: Any) -> Normal:
     links = {"mean": inverse_link, "linear": None, "mills": inverse_mills}
     link = predict if callable(predict) else links[predict]
 
-    linear = hasattr(fit, "wresid")
+    kind = type(model).__name__
+    linear = kind in ("OLS", "WLS")
     basis, transform = orthonormal(model.wexog if linear else exog)
     inverse, at = invert(transform), slice(0, len(params))
     formula = getattr(model, "formula", None)
@@ -130,14 +132,15 @@ def read_statsmodels(fit: Any, name: str, predict: Any) -> Normal:
         equation, key = Equation(names, regressors, at, link), [*names, model.endog_names]
         frame = pd.DataFrame(np.column_stack([exog, model.endog]))
         frame.columns = [*model.exog_names, model.endog_names]
+    influence = None  # other models' scores, such as a quantile regression's, need more care
     if linear:
         influence = Influence(frame, key, [basis], np.asarray(fit.wresid)[:, None], 0.5)
-    else:
+    elif kind in ("GLM", "Logit", "Probit", "Poisson"):
         bread = invert(-transform.T @ model.hessian(params) @ transform)
         influence = Influence(frame, key, [model.score_obs(params) @ transform @ bread])
     cov = inverse @ np.asarray(fit.cov_params()) @ inverse.T
-    kind = str(getattr(fit, "cov_type", "")).lower()
-    dependent = True if kind.startswith(("cluster", "hac")) else None
+    errors = str(getattr(fit, "cov_type", "")).lower()
+    dependent = True if errors.startswith(("cluster", "hac")) else None
     predictor = Indices({name: equation})
     return Normal(
         inverse @ params, cov, predictor, model.exog_names, transform, influence, dependent

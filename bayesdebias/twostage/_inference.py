@@ -69,9 +69,9 @@ def infer(
     own, *others = (_finite(v) for v in stage.own_variance(solution, role, under))
     predicted = np.zeros_like(shifts)
     if overlap is not None:  # the part of the scores that moves with the first stage's error
-        predicted = overlap.scores(solution.rows - solution.rows.mean(axis=0))[: len(shifts)]
+        predicted = overlap.scores(solution.rows - solution.rows.mean(axis=0))
+    rest, predicted = own - _cov(predicted), predicted[: len(shifts)]
     errors = (shifts + predicted) @ to_user.T
-    rest = own - _cov(predicted)
     cov, rest_root = _combine(_cov(errors), symmetric(to_user @ rest @ to_user.T))
 
     params = stage.basis @ solution.theta
@@ -80,8 +80,9 @@ def infer(
 
     total = np.diag(cov)
     cross = np.diag(_cov(errors) - to_user @ (_cov(shifts) + _cov(predicted)) @ to_user.T)
+    cross = cross if overlap is not None else np.zeros(len(total))
     second = np.clip(np.diag(to_user @ own @ to_user.T), 0, np.maximum(total - cross, 0))
-    parts = np.column_stack([total - second - cross, second, cross * (overlap is not None)])
+    parts = np.column_stack([total - second - cross, second, cross])
     evidence = solution.evidence | {"draws_used": len(shifts)}
     if solution.jacobian.shape[0] > len(params):
         evidence |= _overidentification(solution, shifts, rest, predicted, correction)

@@ -141,7 +141,11 @@ def peer_iv(
     def optimal() -> Floats:
         return _optimal(project(many(0)), controls, targets, groups, weights)
 
-    choices = {"many": lambda: many(depth), "classical": lambda: many(0), "optimal": optimal}
+    choices: dict[str, Callable[[], Floats]] = {
+        "many": lambda: many(depth),
+        "classical": lambda: many(0),
+        "optimal": optimal,
+    }
     count = "none" if groups is None else f"{groups.max() + 1:,} in {group!r}"
     facts |= {
         "Network": f"{weights.nnz:,} links; {links.n_isolates:,} isolates name nobody",
@@ -208,7 +212,8 @@ def _project(
             "identified. It needs a regressor that varies, and friends of friends who are "
             "not friends."
         )
-    parts, absorbed, n_groups = [controls, candidates[:, keep], targets], 0.0, 0
+    absorbed: Floats | float = 0.0
+    parts, n_groups = [controls, candidates[:, keep], targets], 0
     if groups is not None:
         parts, sizes = [demean(demean(part, groups), groups) for part in parts], np.bincount(groups)
         absorbed, n_groups = 1 / sizes[groups], len(sizes)

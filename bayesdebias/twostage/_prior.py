@@ -201,7 +201,10 @@ def _holding_fixed(noise: Floats, hyperparameters: Floats) -> Floats:
     centred = hyperparameters - hyperparameters.mean(axis=0)
     scaled = centred / np.where(centred.std(axis=0) > 0, centred.std(axis=0), 1.0)
     flat = noise.reshape(count, -1)
+    before = np.einsum("sj,sj->", flat, flat)
     flat = flat - scaled @ (np.linalg.pinv(scaled, rtol=1e-8) @ flat)
+    if np.einsum("sj,sj->", flat, flat) < 0.85 * before:
+        return noise  # they are part of the estimates, as a regression's intercept is
     return flat.reshape(noise.shape) * np.sqrt((count - 1) / (count - 1 - width))
 
 
@@ -231,7 +234,7 @@ def _describes(
 
 def _normal_scores(values: Floats, quantiles: Floats) -> Floats:
     """Map values (S, J) to the standard normal scale, by straight lines between quantiles."""
-    below = sum((values > quantile).astype(np.int8) for quantile in quantiles[1:-1])
+    below = (values > quantiles[1:-1, None]).sum(axis=0)
     low, high = (np.take_along_axis(quantiles, below + step, axis=0) for step in (0, 1))
     along = (values - low) / np.where(high > low, high - low, np.inf)
     return np.clip(_SCORES[below] + along * (_SCORES[1] - _SCORES[0]), -50, 50)

@@ -110,7 +110,7 @@ def _from_log_prior(case: Case) -> dict[str, Prior] | None:
     draws = by_draw(case.posterior.draws[name])
     if others or draws.shape[1] < _FEW_ENTRIES or not draws.std(axis=0).any():
         return None
-    log_prior = total_log_prior(case.posterior)
+    log_prior = total_log_prior(case.posterior, name)
     if log_prior is None:
         return None
     shrinkage = measure_shrinkage(draws, log_prior, _columns(case, _scalars(case)))

@@ -38,7 +38,8 @@ def network_fixed_point(network: sparse.csr_array, projection: Projection) -> Co
             [projection.sums(basis * e[:, None]).ravel() for e in projection.residuals.T]
         )
 
-    own, powers, terms = scores(spare), _powers(backward, spare), []
+    own, powers = scores(spare), _powers(backward, spare)
+    terms: list[Floats] = []  # the bias is a power series in α; these are its coefficients so far
 
     def equation(theta: Floats) -> Floats:
         weights, contrast = _weights(theta[0]), np.array([-theta[0], 1.0])

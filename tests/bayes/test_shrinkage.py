@@ -34,7 +34,7 @@ def test_a_density_without_a_sampler_is_measured_from_its_log():
     posterior = open_posterior((model, schools.draws(2.0)), seed=0)
     assert draw_prior(posterior, ["skill"], 0) is None
     draws = posterior.draws["skill"].to_numpy().reshape(600, -1)
-    measured = measure_shrinkage(draws, total_log_prior(posterior), np.empty((600, 0)))
+    measured = measure_shrinkage(draws, total_log_prior(posterior, "skill"), np.empty((600, 0)))
     assert measured == pytest.approx(NOISE / (NOISE + 4), rel=0.01)
 
 

@@ -1,6 +1,7 @@
 """Reading the draws from the prior: each design is compared with its flat-prior answer."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayesdebias as bd
@@ -165,6 +166,38 @@ def test_a_stored_log_prior_settles_the_reading():
     tree = to_container(posterior=draws, log_prior=-(draws**2) / (2 * 0.5**2))
     fit = bd.two_stage("y ~ skill", schools.data, first=tree)
     assert fit.params["skill"] == pytest.approx(schools.errors_in_variables()[1], abs=0.01)
+
+
+def test_a_log_prior_without_the_effects_settles_nothing():
+    schools = Schools()
+    draws = schools.hierarchical()
+    tree = to_container(posterior=draws, log_prior=-draws[["tau"]])
+    with pytest.warns(bd.InferenceWarning, match="prior is unknown"):
+        bd.two_stage("y ~ skill", schools.data, first=tree)
+
+
+@pytest.mark.parametrize("sd", [10.0, 0.3])
+def test_a_regression_as_first_stage_is_its_least_squares_fit(sd):
+    rng = np.random.default_rng(0)
+    z = 1 + rng.normal(size=(300, 3))
+    d = 0.4 * z.sum(axis=1) + rng.normal(size=300)
+    data = pd.DataFrame({"y": 0.4 * z.sum(axis=1) + 0.3 * rng.normal(size=300)})
+    x = np.column_stack([np.ones(300), z])
+    cov = np.linalg.inv(x.T @ x + np.diag([0, 1, 1, 1]) / sd**2)
+    params = rng.multivariate_normal(cov @ x.T @ d, cov, 4000)
+    with pm.Model() as model:
+        pm.Deterministic("fitted", pm.Flat("level") + z @ pm.Normal("slopes", 0, sd, shape=3))
+    draws = dataset(range(300), "row", fitted=params @ x.T, level=params[:, 0])
+    fit = bd.two_stage("y ~ fitted", data, first=(model, draws))
+    flat = bd.FirstStage.from_normal(
+        np.linalg.lstsq(x, d)[0], np.linalg.inv(x.T @ x), predict=lambda p, _: {"fitted": x @ p}
+    )
+    expected = bd.two_stage("y ~ fitted", data, first=flat, draws=400)
+    # Entries this correlated are unshrunk only approximately, which a tight prior shows.
+    assert (
+        abs(fit.params - expected.params) < (0.5 if sd < 1 else 0.1) * expected.std_errors
+    ).all()
+    np.testing.assert_allclose(fit.std_errors, expected.std_errors, 0.1)
 
 
 def test_a_hint_that_contradicts_the_model_warns():
