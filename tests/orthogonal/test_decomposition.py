@@ -15,7 +15,7 @@ def dense_twin(data, regressors):
     """Propositions 1 and 2 with explicit matrices; the covariance before its floor at zero."""
     dummies = [pd.get_dummies(data[name], dtype=float).to_numpy() for name in EFFECTS]
     x = np.hstack([*dummies, data[regressors].to_numpy()])
-    solve, y, n = np.linalg.pinv(x), data["y"].to_numpy(), len(data)
+    solve, y, n = np.linalg.pinv(x, rcond=1e-10), data["y"].to_numpy(), len(data)
     parts = np.split(solve, np.cumsum([d.shape[1] for d in dummies]))
     a, b = (d @ part - (d @ part).mean(axis=0) for d, part in zip(dummies, parts, strict=False))
     forms = [a.T @ a / n, b.T @ b / n, (a.T @ b + b.T @ a) / (2 * n)]
