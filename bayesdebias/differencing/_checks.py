@@ -95,7 +95,13 @@ def _check_contradictions(problem: Problem, fit: Estimate, log: WarningLog) -> N
 def _check_prior_location(
     problem: Problem, fit: Estimate, start: Floats, errors: Floats, log: WarningLog
 ) -> None:
-    """Warn if histories that the prior all but rules out are many, or move the estimates."""
+    """Warn of a narrow prior, or if histories that it all but rules out are many or weighty."""
+    scale = problem.design.outcome.family.valid_table(fit.root.x).spread()[1]
+    if np.ptp(problem.law.quantile([0.025, 0.975])) < 1.5 * scale and not fit.scheme.exact:
+        log.warn(
+            "The prior is much narrower than the family's own noise, so it leaves bias at any "
+            "usual order unless the effects truly vary that little. Use a wider prior."
+        )
     totals, tail = problem.layout.totals, 1e-12 if fit.scheme.exact else 1e-4
     outside = _ruled_out(problem, fit.root.x, tail)
     pull = invert(fit.root.jacobian) @ ((totals * outside) @ fit.rows)
@@ -132,12 +138,15 @@ def _check_drift(
     """Warn if one Newton step at ten times the order moves an estimate clearly and materially."""
     which, weights = checked_blocks(problem.layout)
     scheme = replace(fit.scheme, order=10 * fit.scheme.order, bandwidth=fit.scheme.bandwidth / 10)
-    change = replace(moments, scheme=scheme)(fit.root.x, which) - fit.rows[which]
-    steps = -change @ invert(fit.root.jacobian).T
+    low, high = fit.rows[which], replace(moments, scheme=scheme)(fit.root.x, which)
+    # The Jacobian shrinks with the order much as the moments' outer product does.
+    growth = np.linalg.lstsq((high.T * weights) @ high, (low.T * weights) @ low)[0]
+    steps = (low - high) @ (growth @ invert(fit.root.jacobian)).T
     drift = weights @ steps
     sampled = len(which) < len(problem.layout.blocks)
-    noise = np.sqrt(weights**2 @ (steps - drift) ** 2) if sampled else 0.0
-    clear = np.abs(drift) - 2 * noise > np.maximum(errors, 0.03 * np.abs(fit.root.x))
+    noise = np.sqrt(weights**2 @ (steps - drift) ** 2)
+    material = np.maximum(errors, 0.03 * np.abs(fit.root.x)) + 2 * noise * sampled
+    clear = np.abs(drift) > np.maximum(material, 2.5 * noise)
     if clear.any():
         term = problem.design.terms[int(np.argmax(np.where(clear, np.abs(drift) / errors, 0)))]
         log.warn(

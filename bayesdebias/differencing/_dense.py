@@ -45,7 +45,8 @@ class Histories:
     def observed(self) -> Ints:
         """The number of each block's own history."""
         periods = self.y.shape[1]
-        return np.ravel_multi_index(self.blocks.y.T[:periods], self.blocks.sizes[0, :periods])
+        sizes = self.blocks.sizes[0, :periods]
+        return np.asarray(np.ravel_multi_index(self.blocks.y.T[:periods], sizes))
 
     def likelihood(self, nodes: Floats) -> Floats:
         """Compute f(y | α) (b, Y, K) at nodes (K,) or (b, K)."""

@@ -1,5 +1,6 @@
 """The entry point: approximate functional differencing on a table."""
 
+import contextlib
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -85,8 +86,9 @@ def afd(
         squared error. ``math.inf`` is exact functional differencing, which logit families allow.
     prior : PyMC distribution, Grid or callable, optional
         The prior of the effects; by default a normal 2.75 times as wide as the family's own
-        noise. A function receives a DataFrame of each unit's means of the terms, with the initial
-        outcome for a lag, and returns a distribution with one entry per unit.
+        noise, or 2.5 times with lags. A function receives a DataFrame of each unit's means of the
+        terms, with the initial outcome for a lag, and returns a distribution with one entry per
+        unit.
     center : bool
         Subtract each unit's mean from the regressors, so that their origin cannot matter. The
         prior then describes the effect plus the unit's mean index.
@@ -139,11 +141,16 @@ def afd(
     center, lags = check_flag("center", center), check_integer("lags", lags, 0, MAX_LAGS)
     block = None if block is None else check_integer("block", block, lags + 2, 10_000)
     columns = {"unit": unit, "time": time, "weights": weights, "cluster": cluster}
-    options = {"family": family, "parameters": parameters, "trials": trials, "progress": progress}
+    options: dict[str, Any] = {
+        "family": family,
+        "parameters": parameters,
+        "trials": trials,
+        "progress": progress,
+    }
     design = read_design(formula, data, log, lags=lags, center=center, **options, **columns)
 
     with single_thread(), np.errstate(all="ignore"):
-        problem, check_strictly = _pose(design, prior, block, n_jobs, log)
+        problem = _pose(design, prior, block, n_jobs, log)
         design, made = problem.design, problem.design.outcome.family
         table = made.valid_table(made.start)
         load_kernels(problem.layout.blocks, table, progress)
@@ -151,13 +158,16 @@ def afd(
             identification.check_exact_moments(problem.layout.blocks, table, lags, problem.law)
         with progress_bar("Solving the moments", None, progress) as advance:
             try:
-                plug_in = _try_plug_in(design, table, check_strictly)
+                plug_in = _try_plug_in(design, table)
                 starts = _starts(design, plug_in)
-                if prior is None and plug_in is not None:
+                if prior is None:
                     problem = _fit_default_prior(problem, starts[0])
                 found = estimate(problem, scheme, starts, advance)
             except ConvergenceError as error:
-                if table.truncated and made.name == "user-written":
+                if made.terms and not design.outcome.ordinal:
+                    hint = "Or the data say too little about the family's parameters: fix them."
+                    raise ConvergenceError(f"{error} {hint}") from None
+                if table.truncated and callable(family):
                     raise ConvergenceError(f"{error} Another possible cause: {ROUNDING}") from None
                 raise
             path: list[Estimate] = []
@@ -171,12 +181,12 @@ def afd(
 
 def _pose(
     design: Design, prior: Any, block: int | None, n_jobs: int | None, log: WarningLog
-) -> tuple[Problem, Callable[[], None]]:
-    """Lay out the blocks and check identification; a costlier check is left for a failure."""
+) -> Problem:
+    """Lay out the blocks and check that they determine every coefficient."""
     identification.check_dynamic_length(design, log)
     family = design.outcome.family
     table = family.valid_table(family.start)
-    law = read_prior(prior, table, design.unit_means)
+    law = read_prior(prior, table, design)
     varies = law.by_unit is not None
     layout = lay_out(design.rows, design.center, block, varies)
     members, owner = identification.informative_rows(design, layout, table)
@@ -184,18 +194,12 @@ def _pose(
     if not keep.all():
         design = drop_terms(design, keep)
         layout = lay_out(design.rows, design.center, block, varies)
-
-    def check_separation(strict: bool = True) -> None:
-        if table.ordered:
-            identification.check_separation(design, members, owner, strict)
-
-    check_separation(strict=False)
-    return Problem(design, layout, law, block, n_jobs), check_separation
+    if table.ordered:
+        identification.check_separation(design, members, owner)
+    return Problem(design, layout, law, block, n_jobs)
 
 
-def _try_plug_in(
-    design: Design, table: Table, check_separation: Callable[[], None]
-) -> PlugIn | None:
+def _try_plug_in(design: Design, table: Table) -> PlugIn | None:
     """Fit the uncorrected model, whose failure dooms the corrected one unless the family is odd."""
     family = design.outcome.family
     try:
@@ -203,7 +207,6 @@ def _try_plug_in(
     except ConvergenceError:
         if design.outcome.ordinal or (table.ordered and not family.terms):
             raise
-        check_separation()
         return None
 
 
@@ -215,7 +218,7 @@ def _fit_default_prior(problem: Problem, theta: Floats) -> Problem:
     """
     design, blocks = problem.design, problem.layout.blocks
     table = design.outcome.family.valid_table(theta)
-    problem = replace(problem, law=read_prior(None, table, design.unit_means))
+    problem = replace(problem, law=read_prior(None, table, design))
     beta = theta[: blocks.x.shape[2]] / (_WIDEST_BLOCK * table.spread()[1])
     beta[len(beta) - design.rows.lags :] = 0.0
     if not design.center or np.abs(blocks.x @ beta).max() <= 1:
@@ -226,14 +229,14 @@ def _fit_default_prior(problem: Problem, theta: Floats) -> Problem:
 
 def _starts(design: Design, plug_in: PlugIn | None) -> list[Floats]:
     """Start from the uncorrected estimate less its typical bias, and failing that from zero."""
-    rows = design.rows
-    neutral = np.append(np.zeros(rows.x.shape[1]), design.outcome.family.start)
-    if plug_in is None:
-        return [neutral]
+    rows, family, d = design.rows, design.outcome.family, design.rows.x.shape[1]
     periods = max(rows.trials.sum() / len(rows.weights), 2.0)
-    start = plug_in.root.x.copy()
-    shrunk = len(start) if design.outcome.ordinal else rows.x.shape[1]
-    start[:shrunk] *= 1 - 1 / periods
-    if rows.lags:
-        start[rows.x.shape[1] - rows.lags : rows.x.shape[1]] += 3 / (periods + 1)
-    return [start, neutral]
+    guesses = [] if plug_in is None else [plug_in.root.x.copy()]
+    if family.terms and not design.outcome.ordinal:
+        # The uncorrected estimate of a shape can be much further out than the user's guess.
+        with contextlib.suppress(ConvergenceError):
+            guesses.insert(0, np.append(fit_plug_in(rows, family, hold=True).root.x, family.start))
+    for guess in guesses:
+        guess[: None if design.outcome.ordinal else d] *= 1 - 1 / periods
+        guess[d - rows.lags : d] += 3 / (periods + 1)
+    return [*guesses, np.append(np.zeros(d), family.start)]

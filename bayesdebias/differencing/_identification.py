@@ -73,16 +73,16 @@ def survives(design: Design, layout: Layout, table: Table) -> bool:
     return bool(complete)
 
 
-def check_separation(design: Design, members: Ints, block: Ints, strict: bool = False) -> None:
+def check_separation(design: Design, members: Ints, block: Ints) -> None:
     """Refuse regressors that predict the outcome perfectly within blocks.
 
-    A middle outcome is a failure at the cut above it and a success at the cut below. With
-    ``strict`` only its rank counts, as if a user's parameters could move the cuts at will.
+    A middle outcome is a failure at the cut above it and a success at the cut below. In a
+    user's family with parameters only its rank counts, as those may move the cuts at will.
     """
     rows = design.rows
     x, y = rows.x[members], rows.y[members]
     top = rows.trials[members] * (len(rows.lag_values) - 1)
-    if top.max() > 1 and not strict:
+    if top.max() > 1 and (design.outcome.ordinal or not design.outcome.family.terms):
         at, success = np.nonzero(np.column_stack([y < top, y > 0]))
         cuts = np.arange(1, top.max() if design.outcome.ordinal else 1)
         x = np.hstack([x[at], -1.0 * ((y[at] - success)[:, None] == cuts)])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdebias._errors import InputError, nearest
+from bayesdebias._errors import InputError, nearest, some
 from bayesdebias.data._labels import match_labels
 from bayesdebias.data._options import check_size
 from bayesdebias.differencing._blocks import Blocks
@@ -38,8 +38,9 @@ def read_params(design: Design, params: Any, default: Floats | None) -> Floats:
             raise InputError(f"There is no term {term!r}. {nearest(term, design.terms)}")
         at = design.terms.index(term)
         theta[at] = pd.to_numeric(value, errors="coerce") * design.scales[at]
-    for at in np.flatnonzero(~np.isfinite(theta)):
-        raise InputError(f"params needs a finite number for the term {design.terms[at]!r}.")
+    missing = [term for term, v in zip(design.terms, theta, strict=True) if not np.isfinite(v)]
+    if missing:
+        raise InputError(f"params needs a finite number for {some(missing)}.")
     return theta
 
 

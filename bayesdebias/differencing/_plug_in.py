@@ -78,8 +78,8 @@ def profile_scores(
     return fitted.scores(table, index), fitted.effects
 
 
-def fit_plug_in(rows: Rows, family: Family) -> PlugIn:
-    """Solve the profile score's equations."""
+def fit_plug_in(rows: Rows, family: Family, hold: bool = False) -> PlugIn:
+    """Solve the profile score's equations; ``hold`` keeps the family at its starting values."""
     table, d = family.valid_table(family.start), rows.x.shape[1]
     finite: Bools = unbounded(table, rows.y, rows.trials, rows.unit) == 0
     used = finite[rows.unit]
@@ -106,18 +106,18 @@ def fit_plug_in(rows: Rows, family: Family) -> PlugIn:
     solver = functools.partial(
         System, weights=weights, what=_WHAT, remedy=_REMEDY, stride=np.inf, patience=60
     )
-    theta = np.zeros(d)
-    if family.terms:  # a link's shape has no effect until the index varies
-        held = solver(lambda beta: scores(np.append(beta, family.start))[:, :d])
+    held = solver(lambda beta: scores(np.append(beta, family.start))[:, :d])
+    theta, system = np.zeros(d), held if hold else solver(scores)
+    if family.terms and not hold:  # a link's shape has no effect until the index varies
         theta = np.append(held.approach(theta)[0], family.start)
         _check_parameters(scores(theta), family.terms)
-    system = solver(scores)
     root, at_root = system.finish(system.approach(theta)[0])
     size = np.maximum(np.abs(root.x), 1.0)
     if np.linalg.svd(root.jacobian * np.outer(size, size))[1].min() < 1e-10 * weights.sum():
         raise ConvergenceError(f"{_WHAT} have merely faded to rounding error. {_REMEDY}")
     by_unit = np.zeros((len(finite), len(theta)))
     by_unit[finite] = at_root * weights[:, None]
+    spread = spread[: len(theta)]
     root = Root(root.x / spread, root.jacobian * spread, root.iterations, root.step)
     return PlugIn(root, by_unit, fitted.effects - means @ root.x[:d])
 

@@ -123,7 +123,7 @@ def afd_population(
 
     with single_thread(), np.errstate(all="ignore"):
         table = outcome.family.valid_table(truth)
-        law = read_prior(prior, table, design.unit_means)
+        law = read_prior(prior, table, design)
         population = _population(
             design, truth, law, read_law(effects, "effects", design.unit_means)
         )
@@ -168,7 +168,7 @@ class _Population:
         """Find the root and the variance, on as many nodes as change the expected moments."""
         table = self.family.valid_table(theta)
         rule_of = place_nodes(self.law, self.blocks, self.shares, table, theta)
-        rule, value = rule_of(NODE_COUNTS[0]), np.inf
+        rule, value = rule_of(NODE_COUNTS[0]), np.full(len(theta), np.inf)
         for count in NODE_COUNTS:
             finer = rule_of(count)
             moments = self.moments(finer, scheme, theta)

@@ -10,13 +10,15 @@ from scipy.linalg import eigh_tridiagonal
 from bayesdebias._errors import InputError
 from bayesdebias.bayes._priors import Density, compile_density
 from bayesdebias.data._options import check_size
+from bayesdebias.differencing._design import Design
 from bayesdebias.differencing._family import Table
 from bayesdebias.numerics._types import Floats
 
 MAX_GRID_POINTS = 100_000
 # In units of the family's own noise. At four periods of a probit, narrower priors leave more bias
 # when the effects lie far from zero, and wider ones when they lie near it.
-_DEFAULT_WIDTH = 2.75
+_STATIC_WIDTH = 2.75
+_DYNAMIC_WIDTH = 2.5
 _FINE = 4000
 _TAIL = 1e-16  # the mass left out on each side
 _CELLS = 2_000_000
@@ -123,15 +125,15 @@ def normal_law(mean: float, sd: float) -> Law:
     return Law(mean + sd * z, mass / mass.sum(), False, f"normal, mean {mean:.3g}, sd {sd:.3g}")
 
 
-def read_prior(given: Any, table: Table, means: Callable[[], Any]) -> Law:
+def read_prior(given: Any, table: Table, design: Design) -> Law:
     """Read the prior, or centre a wide normal where the family's outcome changes."""
     if given is not None:
-        law = read_law(given, "prior", means)
+        law = read_law(given, "prior", design.unit_means)
         if len(law.points) < 2:
             raise InputError("The prior needs at least two points; one would allow no effects.")
         return law
     centre, scale = table.spread()
-    return normal_law(centre, _DEFAULT_WIDTH * scale)
+    return normal_law(centre, (_DYNAMIC_WIDTH if design.rows.lags else _STATIC_WIDTH) * scale)
 
 
 def read_law(given: Any, option: str, means: Callable[[], Any]) -> Law:

@@ -65,6 +65,18 @@ def test_perfect_prediction_is_refused_in_a_user_written_ordered_model():
         bd.afd("y ~ x1 + leak", data, unit="id", family=ordered_logit, parameters={"gap": 1.0})
 
 
+def test_a_shape_is_found_although_the_uncorrected_fit_has_none():
+    def skewed(index, shape):
+        return pm.Bernoulli.dist(p=pm.math.sigmoid(index) ** shape)
+
+    data = simulate(1500, 5, seed=1, link="logit", beta=(2.5, -1))
+    with pytest.warns(bd.InferenceWarning, match="no maximum"):
+        fit = bd.afd(FORMULA, data, unit="id", family=skewed, parameters={"shape": 1.2})
+    assert (abs(fit.params - [2.5, -1, 1]) < 2 * fit.std_errors).all()
+    with pytest.raises(bd.ConvergenceError, match="no uncorrected estimate"):
+        _ = fit.plug_in
+
+
 def test_two_ordered_categories_are_a_binary_outcome(panel, fit):
     assert_same_fit(bd.afd(FORMULA, panel, unit="id", family="ordered_probit"), fit)
 

@@ -123,7 +123,7 @@ def test_a_long_tailed_regressor():
 def test_a_calendar_year_without_centring_warns(wagepan):
     options = {"family": "logit", "order": 10, "prior": pm.Normal.dist(0, 1), "center": False}
     with pytest.warns(bd.InferenceWarning, match="center=True"):
-        bd.afd("union ~ lwage + year", wagepan[wagepan["year"] < 1986], unit="nr", **options)
+        bd.afd("union ~ married + lwage + I(exper + 1980)", wagepan, unit="nr", **options)
 
 
 def test_doubtful_fits_warn(panel):
@@ -136,7 +136,10 @@ def test_doubtful_fits_warn(panel):
     outlier.loc[:3, "y"], outlier.loc[0, "x1"] = [0, 1, 1, 0], -300
     assert "rules out" in warned(outlier, family="logit", prior=pm.Normal.dist(0, 3))
     assert "'id' 0 are all but impossible" in warned(outlier.replace(-300, 15))
-    assert "ten times the order" in warned(panel, order=10, prior=pm.Normal.dist(0, 0.5))
+    assert "ten times the order" in warned(
+        simulate(1000, 4), order=10, prior=pm.Normal.dist(0, 0.5)
+    )
+    assert "much narrower" in warned(panel, prior=pm.Normal.dist(0, 0.1))
     assert "changes in only" in warned(panel[panel["id"] < 30])
     assert "Only 5 clusters" in warned(panel.assign(c=panel["id"] % 5), cluster="c")
 
