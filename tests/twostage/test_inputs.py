@@ -66,9 +66,9 @@ def test_a_name_in_both_the_data_and_the_first_stage():
 def test_odd_names_and_labels_work():
     data = DATA.assign(**{"did pass": np.where(DATA["y"] > 0, "yes", "no")})
     first = DRAWS.rename(skill="école [a]")
-    named = fit("`did pass` ~ `école [a]`", data, first, family="probit")
+    named = fit("`did pass` ~ `école [a]`", data, first, family="probit", pooled=True)
     assert "did pass = yes counts as 1" in named.summary()
-    assert_same_numbers(named, fit(data=DATA.assign(y=DATA["y"] > 0), family="probit"))
+    assert_same_numbers(named, fit(data=DATA.assign(y=DATA["y"] > 0), family="probit", pooled=True))
 
 
 def test_poor_draws_warn_but_constant_entries_do_not():
