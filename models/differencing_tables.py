@@ -79,13 +79,14 @@ def regressors(design: tuple[int, int] | int, units: int = 1) -> pd.DataFrame:
     return pd.DataFrame({"id": np.repeat(np.arange(units), x.shape[1]), "x": x.ravel()})
 
 
-def by_order(design: tuple[int, int] | int) -> pd.DataFrame:
+def by_order(design: tuple[int, int] | int, orders: Sequence[int] = ORDERS) -> pd.DataFrame:
     """Compute one half of Table 1, 3 or 5."""
     data = regressors(design, 1 if isinstance(design, tuple) else 1000)
     table = bd.afd_population(
-        "y ~ x", data, params={"x": 1}, effects=bd.Grid(GRID + 1), order=ORDERS, **SETUP
+        "y ~ x", data, params={"x": 1}, effects=bd.Grid(GRID + 1), order=orders, **SETUP
     )
-    table["paper_bias"], table["paper_variance"] = PAPER[design]
+    for name, values in zip(("paper_bias", "paper_variance"), PAPER[design], strict=True):
+        table[name] = table["order"].map(dict(zip(ORDERS, values, strict=True)))
     columns = ["bias", "paper_bias", "variance", "paper_variance", "rmse", "coverage"]
     return table.set_index("order")[columns]
 
@@ -130,11 +131,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", type=int, nargs="+", default=[1, 3, 5, 7], choices=[1, 3, 5, 7])
     parser.add_argument("--lengths", type=int, nargs="+", default=LENGTHS, choices=LENGTHS)
+    parser.add_argument("--orders", type=int, nargs="+", default=ORDERS, help="for Tables 1 to 5")
     chosen = parser.parse_args(argv)
     designs = {1: [(2, 2), (3, 3)], 3: [(1, 3), (1, 9)], 5: [4, 6], 7: []}
     for number in chosen.tables:
         for design in designs[number]:
-            show(f"Table {number}, periods {design}", by_order(design))
+            show(f"Table {number}, periods {design}", by_order(design, chosen.orders))
             if design in LIMITS:
                 (bias, variance), paper = limit(design), LIMITS[design]
                 print(f"Limit: bias {bias:.6f}, variance {variance:.4f}; paper {paper}")

@@ -1,5 +1,7 @@
 """bd.afd against statsmodels' conditional logit, and against itself at ten times the size."""
 
+import warnings
+
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bayesdebias as bd
@@ -24,7 +26,8 @@ def prepare_long(periods):
 
 
 def conditional_logit(data, outcome, terms, unit):
-    return ConditionalLogit(data[outcome], data[terms], groups=data[unit]).fit(disp=0).bse
+    with warnings.catch_warnings(action="ignore"):  # it reports the units that never change
+        return ConditionalLogit(data[outcome], data[terms], groups=data[unit]).fit(disp=0).bse
 
 
 def run():
