@@ -49,7 +49,7 @@ class UserStage:
 
 
 class Objective(UserStage):
-    r"""An M-estimator, which maximises :math:`\sum_i q(\theta, \text{data}_i)`.
+    r"""An M-estimator, which maximises $\sum_i q(\theta, \text{data}_i)$.
 
     Pass it to `two_stage` in place of a formula.
 
@@ -97,7 +97,7 @@ class Objective(UserStage):
 
 
 class Moments(UserStage):
-    r"""A GMM estimator, for conditions :math:`E[g(\theta, \text{data}_i)] = 0`.
+    r"""A GMM estimator, for conditions $E[g(\theta, \text{data}_i)] = 0$.
 
     Pass it to `two_stage` in place of a formula. With more conditions than parameters, the
     result's ``diagnostics["overidentification"]`` tests the spare ones, allowing for the first
@@ -142,7 +142,7 @@ class Moments(UserStage):
 
 
 class Distance(UserStage):
-    r"""A minimum distance estimator, which minimises :math:`d(\theta)' W d(\theta)`.
+    r"""A minimum distance estimator, which minimises $d(\theta)' W d(\theta)$.
 
     Pass it to `two_stage` in place of a formula; ``data`` may then be left out. All of the noise
     in the distances must come from the first stage.

@@ -55,15 +55,15 @@ def two_stage(
 ) -> TwoStageResult:
     r"""Fit a model that uses estimates from a first stage, correcting for their noise.
 
-    The second stage solves :math:`\sum_i \psi(\theta, y_i, x_i, \hat b_i) = 0`, where
-    :math:`\hat b` estimates the true :math:`b`. Following Houndetoungan and Maoude (2024), the
+    The second stage solves $\sum_i \psi(\theta, y_i, x_i, \hat b_i) = 0$, where
+    $\hat b$ estimates the true $b$. Following Houndetoungan and Maoude (2024), the
     error of that plug-in estimate is simulated as
 
-    .. math:: \hat\theta - \theta \approx A^{-1} (V^{1/2} \zeta_s + E_s),
+    $$\hat\theta - \theta \approx A^{-1} (V^{1/2} \zeta_s + E_s),$$
 
-    where :math:`A` is minus the Jacobian, :math:`V` the variance of the summed scores given the
-    first stage, :math:`\zeta_s` standard normal, and :math:`E_s` the scores' mean given first-stage
-    draw :math:`s`. The mean of this error is the bias, and its quantiles give the intervals.
+    where $A$ is minus the Jacobian, $V$ the variance of the summed scores given the
+    first stage, $\zeta_s$ standard normal, and $E_s$ the scores' mean given first-stage
+    draw $s$. The mean of this error is the bias, and its quantiles give the intervals.
 
     Parameters
     ----------

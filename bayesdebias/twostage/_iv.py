@@ -41,8 +41,8 @@ def iv(
 ) -> IVResult:
     r"""Fit a linear model by instrumental variables, without the bias of many instruments.
 
-    In :math:`y = X\theta + W\gamma + \varepsilon`, both :math:`y` and the endogenous :math:`X` are
-    regressed on the controls :math:`W` and the instruments. Noise in those fitted values pulls
+    In $y = X\theta + W\gamma + \varepsilon$, both $y$ and the endogenous $X$ are
+    regressed on the controls $W$ and the instruments. Noise in those fitted values pulls
     two-stage least squares towards ordinary least squares. Its expected size is taken out of the
     normal equations, as in designs A and B of Houndetoungan and Maoude (2024).
 

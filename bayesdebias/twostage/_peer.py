@@ -53,10 +53,10 @@ def peer_iv(
 
     The model is equation (10) of Houndetoungan and Maoude (2024),
 
-    .. math:: y = a_{\text{group}} + \alpha G y + X \beta + G X \gamma + \varepsilon,
+    $$y = a_{\text{group}} + \alpha G y + X \beta + G X \gamma + \varepsilon,$$
 
-    where the rows of :math:`G` sum to one, or to zero for a node that names nobody. The peers' mean
-    outcome :math:`Gy` is instrumented by :math:`G^2 X, \dots, G^{2 + \text{depth}} X`.
+    where the rows of $G$ sum to one, or to zero for a node that names nobody. The peers' mean
+    outcome $Gy$ is instrumented by $G^2 X, \dots, G^{2 + \text{depth}} X$.
 
     Parameters
     ----------
@@ -75,10 +75,10 @@ def peer_iv(
         Which terms' peer means are regressors: all, none, or those listed. The others' become
         instruments.
     instruments : {"many", "classical", "optimal"}
-        The powers up to ``depth``; :math:`G^2 X` alone; or the mean of :math:`Gy` implied by the
+        The powers up to ``depth``; $G^2 X$ alone; or the mean of $Gy$ implied by the
         classical estimates, equation (11).
     depth : int
-        The paper's :math:`k_{\max}`: how many powers to add after :math:`G^2`.
+        The paper's $k_{\max}$: how many powers to add after $G^2$.
     correction : {"iterated", "mean", "median", "none"}
         ``"iterated"`` follows each error through the network to the other rows' regressors. The
         others are the paper's, which treat the first stage's rows as independent.
