@@ -33,6 +33,7 @@ def diagnose(
     model, zeta = equations.model, candidates[0].root.x
     block = slice(model.k, model.k + len(zeta))
     cov = estimate.cov[block, block]
+    _check_level(equations, zeta, log)
     _check_distance(ridge, candidates[0], cov, rates, log)
     if estimate.repaired:
         log.warn(
@@ -40,7 +41,6 @@ def diagnose(
             "category or few small groups. Where it is negative the uncorrected variance stands "
             "in, so some standard errors are rough."
         )
-    _check_level(equations, zeta, log)
     _check_origin(equations.model, zeta, log)
     if not model.has_tau:
         return {}
@@ -123,7 +123,8 @@ def _check_distance(
         raise ConvergenceError(
             f"The estimating equations have no root near the top of the quasi-likelihood, at "
             f"{_point(summit / rates)}; the one at {_point(zeta / rates)} fits far worse. This "
-            "happens in very small groups. Try error_network=False, or robust=False."
+            "happens in very small groups, and with robust='paper' at a high level of the outcome. "
+            "Try error_network=False, or another value of robust."
         )
     log.warn(
         f"The root found is far from the top of the quasi-likelihood, at {_point(summit / rates)}, "
