@@ -70,8 +70,10 @@ def share(
     log: WarningLog,
 ) -> Shared | None:
     """Align the influence with ``sample``, or return None if the stages have nothing in common."""
-    twin, weight = _twins(influence, frame.iloc[sample.rows].reset_index(drop=True))
+    second = frame.iloc[sample.rows].reset_index(drop=True)
+    twin, weight = _twins(influence, second)
     if not weight.any():
+        _warn_of_near_twins(influence, second, log)
         return None
     theirs = _dependence_in(influence, dependence, log)
     rows, own = (influence.rows(theirs.clusters, leave_out) for leave_out in (False, True))
@@ -124,6 +126,22 @@ def _twins(influence: Influence, second: pd.DataFrame) -> tuple[Ints, Floats]:
     # Rounded measurements coincide now and then.
     enough = weight.sum() >= 0.1 * min(len(first), len(second))
     return twin, weight * enough
+
+
+def _warn_of_near_twins(influence: Influence, second: pd.DataFrame, log: WarningLog) -> None:
+    """Speak up if a column's distinct values recur although whole rows do not."""
+    first = influence.frame
+    if not all(name in second.columns for name in influence.key):
+        return
+    for name in (name for name in influence.key if _distinct(first[name])):
+        codes = _refine(np.zeros(len(first) + len(second), dtype=int), first[name], second[name])
+        if _match(codes, len(first))[1].sum() > 0.5 * min(len(first), len(second)):
+            log.warn(
+                f"The stages have the same values of {name!r} but not of the first stage's other "
+                "columns, so they are taken as independent. If they share rows, leave those "
+                "columns unchanged between the stages."
+            )
+            return
 
 
 def _match(codes: Ints, n_first: int) -> tuple[Ints, Floats]:

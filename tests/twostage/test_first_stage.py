@@ -59,6 +59,13 @@ def test_other_rows_are_independent_even_with_discrete_values():
     assert "500 rows shared" in bd.two_stage("y ~ d_hat", data[500:], first=first).summary()
 
 
+def test_a_column_changed_between_the_stages_warns():
+    data, z = endogenous()
+    first = bd.FirstStage.from_ols(f"d ~ {z}", data)
+    with pytest.warns(bd.InferenceWarning, match="taken as independent"):
+        bd.two_stage("y ~ d_hat", data.assign(d=data["d"].round(2)), first=first, draws=200)
+
+
 def test_group_dummies_survive_clustering_by_group():
     schools = Schools(80)
     tests = pd.DataFrame({"school": np.repeat(schools.ids, 4)})
