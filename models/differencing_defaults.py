@@ -65,7 +65,8 @@ def long_panel(rng: np.random.Generator, units: int = 2000) -> pd.DataFrame:
     x = 0.5 * effect + rng.normal(size=len(effect))
     y = x + effect > rng.normal(size=len(x))
     data = pd.DataFrame({"id": np.repeat(np.arange(units), 30), "x": x, "y": y})
-    return bd.afd("y ~ x", data[rng.random(len(x)) > 0.2], **QUIET).tidy()
+    data["t"] = np.tile(np.arange(30), units)
+    return bd.afd("y ~ x", data[rng.random(len(x)) > 0.2], time="t", **QUIET).tidy()
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -101,7 +101,7 @@ def limit(design: tuple[int, int]) -> tuple[float, float]:
     data = regressors((1, 1), len(counts)).assign(
         y=counts.ravel(), trials=np.tile(design, len(counts)), share=np.repeat(shares, 2)
     )
-    fit = bd.afd("y ~ x", data, trials="trials", weights="share", order=0, **SETUP)
+    fit = bd.afd("y ~ x", data, time="x", trials="trials", weights="share", order=0, **SETUP)
 
     def moment(theta: float) -> np.ndarray:
         found = fit.matrices(params={"x": theta})

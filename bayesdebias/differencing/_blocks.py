@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesdebias.data._options import check_size
+from bayesdebias.numerics._parallel import stream
 from bayesdebias.numerics._types import Bools, Floats, Ints
 from bayesdebias.numerics._variance import demean, group_sums
 
@@ -26,6 +27,7 @@ class Rows:
     lags: int
     lag_values: Floats  # what each outcome is worth as a lag
     weights: Floats  # by unit
+    timed: bool  # if not, a unit's rows are sorted by their content, outcome included
 
 
 @dataclass(frozen=True)
@@ -187,7 +189,10 @@ def _members(rows: Rows, kind: Ints, block: int | None) -> tuple[Ints, Ints, Flo
     for length, limit in np.unique(np.column_stack([lengths, most])[long], axis=0):
         pieces = _pieces(length, limit, dynamic=rows.lags > 0)
         begin = starts[long & (lengths == length) & (most == limit)]
-        member_row.append((begin[:, None] + pieces.ravel()).ravel())
+        history = begin[:, None] + np.arange(length)
+        if not rows.timed:  # blocks must not be chosen by the outcomes in them
+            history = stream(0, int(length), int(limit)).permuted(history, axis=1)
+        member_row.append(history[:, pieces].ravel())
         counts.append(np.full(len(begin) * len(pieces), pieces.shape[1]))
         share.append(np.full(len(begin) * len(pieces), length / pieces.size))
     sizes = np.concatenate(counts)

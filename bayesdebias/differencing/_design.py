@@ -135,6 +135,7 @@ def build_design(
         lags=lags,
         lag_values=outcome.values / span,
         weights=sample.weights(columns["weights"], units),
+        timed=panel.time is not None,
     )
     return Design(
         rows=rows,

@@ -114,7 +114,7 @@ def afd(
     correction : {"posterior", "plug_in"}
         Whether $Q$ averages over the effect's posterior or plugs in its maximum likelihood value.
     seed : int
-        Seeds the result's ``draws``. The estimates involve no randomness.
+        Seeds the result's ``draws``. The estimates do not depend on it.
     n_jobs : int, optional
         The number of processes over which a large panel's chunks are spread.
     progress : bool

@@ -33,6 +33,16 @@ def test_thirty_periods_with_gaps():
     assert fit.nobs == len(data)
 
 
+@pytest.mark.parametrize("formula", [FORMULA, "y ~ I(x1 > 0) + I(x2 > 0)"])
+def test_blocks_without_a_time_column_do_not_follow_the_outcome(formula):
+    data = simulate(200, 9)
+    whole = bd.afd(formula, data, unit="id")
+    cut = bd.afd(formula, data, unit="id", block=4)
+    assert (abs(cut.params - whole.params) < 1.5 * whole.std_errors).all()
+    shuffled = bd.afd(formula, data.sample(frac=1, random_state=0), unit="id", block=4)
+    assert np.array_equal(shuffled.params, cut.params)
+
+
 def test_a_treatment_that_starts_at_a_block_boundary():
     data = simulate(200, 14).assign(after=lambda d: (d["t"] >= 7) * 1)
     for lags in (0, 1):
