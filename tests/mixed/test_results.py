@@ -56,5 +56,6 @@ def test_misspelt_plot_options(fits, plot, options, hint):
 
 def test_tables_are_copies(fits):
     fit = fits["lmm"]
-    fit.random_effects["id"].iloc[:] = 0.0
+    table = fit.random_effects["id"]
+    table.iloc[:] = 0.0
     assert fit.random_effects["id"].abs().to_numpy().max() > 0
