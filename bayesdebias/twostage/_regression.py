@@ -120,7 +120,15 @@ class Regression:
                 scores[:, :, rows.n_fixed :] += np.moveaxis(noise * inner, 0, 2)
             return [scores.sum(axis=0), *(one.summed_variance(scores) for one in under)]
 
-        return net_variance(solution.rows, rows.mean(sums, k), rows.generated.count, under)
+        scores = solution.rows
+        if self.family.name == "poisson" and role is Role.NET:
+            # A few rows with large noisy means carry the fit, and their residuals are too small
+            # by their leverage. The jackknife's factor makes up for that.
+            x = self.rows.x
+            weights = np.exp(x @ theta)
+            leverage = weights * np.einsum("ij,ij->i", x @ invert((x.T * weights) @ x), x)
+            scores = scores / (1 - np.minimum(leverage, 0.5))[:, None]
+        return net_variance(scores, rows.mean(sums, k), rows.generated.count, under)
 
     def _solve(
         self, equations: Callable[[Floats], Solution], start: Floats, remedy: str
