@@ -139,3 +139,20 @@ def test_user_text_stays_text(name):
     fit = case.fit(case.data.rename(columns={"x": label}), formula=formula)
     assert "<b>" not in fit.to_html() + fit._repr_html_() + fit.to_markdown() + fit.to_latex()
     assert f"\n'{label}," in fit.to_csv()
+
+
+@pytest.mark.parametrize("name", ["afd", "orthogonal_panel"])
+def test_a_lagged_outcome_cannot_pass_for_an_ordinary_regressor(name):
+    case = cases()[name]
+    data = case.data.assign(before=case.data.groupby("id")["y"].shift()).dropna()
+    with pytest.raises(bd.InputError, match=r"'before' is the lagged outcome.*lags=1"):
+        case.fit(data.drop(index=data.index[::40]), formula="y ~ x + before")
+
+
+@every
+def test_an_option_that_names_one_column_refuses_a_list(name):
+    case = cases()[name]
+    for option in ("unit", "time", "node", "group", "cluster", "weights", "team"):
+        if case.takes(option) and (name, option) != ("orthogonal_gmm", "cluster"):
+            with pytest.raises(bd.InputError):
+                case.fit(**{option: list(case.data.columns[:2])})

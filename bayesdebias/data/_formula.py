@@ -94,6 +94,8 @@ def split_formula(formula: Any) -> tuple[str, str]:
 @functools.lru_cache(maxsize=256)
 def parse(side: str) -> Any:
     """Parse one side of a formula into formulaic's list of terms."""
+    if re.search(r"(^|[\s+-])\.($|[\s+-])", mask_nested(side)):
+        raise InputError("'.' does not stand for the other columns here. List the terms by name.")
     try:
         terms = formulaic.Formula(side)
     except (FormulaicError, SyntaxError) as error:

@@ -9,10 +9,13 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import InputError, some
-from bayesdebias.data._frame import check_finite, is_missing, plain
+from bayesdebias.data._formula import Matrix
+from bayesdebias.data._frame import check_finite, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids
 from bayesdebias.data._sample import Sample
 from bayesdebias.numerics._types import Floats, Ints
+
+_ENOUGH_CHANGES = 60  # of the outcome, for a regressor not to track them by chance
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,21 @@ class Panel:
             )
         return np.concatenate([[-1], np.where(follows, np.arange(len(follows)), -1)])
 
+    def refuse_own_lag(self, y: Floats, matrix: Matrix, remedy: str) -> None:
+        """Refuse a lagged outcome among regressors that must be strictly exogenous."""
+        later = np.flatnonzero(np.diff(self.units.codes) == 0) + 1
+        telling = later[y[later] != y[later - 1]]
+        if self.time is None or len(telling) < _ENOUGH_CHANGES:
+            return
+        for name, values in zip(matrix.names, matrix.values.T, strict=True):
+            # Not every row need agree: after a dropped row, the one before is not the lag.
+            agrees = (np.mean(values[rows] == y[rows - 1]) > 0.9 for rows in (telling, later))
+            if all(agrees):
+                raise InputError(
+                    f"The term {name!r} is the lagged outcome. As an ordinary regressor, its bias "
+                    f"would not be corrected. {remedy}"
+                )
+
     def _by_row(self, measure: Callable[[pd.Series], Floats]) -> Floats:
         if self.time is None:
             raise InputError("This model needs the order of the periods. Name the time column.")
@@ -53,7 +71,7 @@ def encode_panel(sample: Sample, unit: Any, time: Any) -> Panel:
     if time is None:
         sample = sample.sorted(unit)
         return Panel(sample, sample.ids(unit), None)
-    units, times = sample.ids(unit), sample.frame[time]
+    units, times = sample.ids(unit), column(sample.frame, time, "time")
     rank = times.cat.codes.to_numpy() if _is_ordered(times) else encode_ids(times).codes
     order = np.lexsort((rank, units.codes))
     repeated = order[1:][(np.diff(units.codes[order]) == 0) & (np.diff(rank[order]) == 0)]

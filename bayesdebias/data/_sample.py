@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesdebias._errors import DataWarning, InputError, WarningLog, some
 from bayesdebias.data import _formula
-from bayesdebias.data._frame import as_frame, as_numbers, check_column, is_missing, plain
+from bayesdebias.data._frame import as_frame, as_numbers, check_column, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids
 from bayesdebias.numerics._types import Bools, Floats, Ints
 
@@ -75,11 +75,13 @@ class Sample:
 
     def ids(self, name: Any) -> Ids:
         """Code a column of ids by sorted label."""
-        return encode_ids(self.frame[name])
+        return encode_ids(column(self.frame, name, "An option that names ids"))
 
     def numbers(self, name: Any) -> Floats:
         """Return a column as finite floats."""
-        return as_numbers(self.frame[name], f"Column {name!r}")
+        return as_numbers(
+            column(self.frame, name, "An option that names numbers"), f"Column {name!r}"
+        )
 
     def weights(self, name: Any, within: Ids | None = None) -> Floats:
         """Return a weight per row, or per unit of ``within``; ones if ``name`` is None."""

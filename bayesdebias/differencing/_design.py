@@ -105,6 +105,8 @@ def build_design(
     units = sample.ids(columns["unit"]) if lags else panel.units
     matrix = sample.matrix(right, intercept=False)
     check_size("the number of terms", len(matrix.names), MAX_TERMS, "Use fewer terms.")
+    if not lags:
+        panel.refuse_own_lag(outcome.values[outcome.codes], matrix, "Remove it, and pass lags=1.")
     if np.bincount(run).max() < 2:
         rows_needed = "consecutive periods after its lags" if lags else "rows"
         raise IdentificationError(

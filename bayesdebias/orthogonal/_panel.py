@@ -258,7 +258,7 @@ def _gaussian(
         names = [f"{outcome.name}_lag1"]
     rows = _scored(sample, sample.ids(panel.units.labels.name), side, cluster, log)
     if not lags:
-        _refuse_own_lag(panel, y, rows.matrix, "Remove it, and pass lags=1.")
+        panel.refuse_own_lag(y, rows.matrix, "Remove it, and pass lags=1.")
     x, names = np.column_stack([lagged, rows.matrix.values]), [*names, *rows.matrix.names]
     keep = independent_columns(x, names, log, spells)
     if lags and not keep[0]:
@@ -282,7 +282,7 @@ def _binary(
     remedy = "Use fewer terms or fewer units."
     check_size("the number of terms", len(matrix.names), MAX_BINARY_TERMS, remedy)
     check_size("the number of rows times terms", matrix.values.size, MAX_BINARY_CELLS, remedy)
-    _refuse_own_lag(panel, y, matrix, "Use bayesdebias.afd with lags=1.")
+    panel.refuse_own_lag(y, matrix, "Use bayesdebias.afd with lags=1.")
     periods = np.bincount(units)
     changes = np.bincount(units, y) % periods > 0
     if not changes.any():
@@ -325,20 +325,6 @@ def _warn_if_short(periods: Ints, family: str, order: int, log: WarningLog) -> N
             f"Most units have fewer than {order} periods. Their scores are orthogonal only to an "
             "order equal to their number of periods."
         )
-
-
-def _refuse_own_lag(panel: Panel, y: Floats, matrix: Matrix, remedy: str) -> None:
-    """Refuse a lagged outcome among the regressors, which must be strictly exogenous."""
-    later = np.flatnonzero(np.diff(panel.units.codes) == 0) + 1
-    telling = later[y[later] != y[later - 1]]
-    if panel.time is None or len(telling) < 30:
-        return
-    for name, column in zip(matrix.names, matrix.values.T, strict=True):
-        if (column[telling] == y[telling - 1]).all() and (column[later] == y[later - 1]).all():
-            raise InputError(
-                f"The term {name!r} is the lagged outcome. As an ordinary regressor, its bias "
-                f"would not be corrected. {remedy}"
-            )
 
 
 def _effects(changes: list[Contrast], periods: Ints, order: int, number: int, split: Any) -> Any:

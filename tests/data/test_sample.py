@@ -89,6 +89,7 @@ def test_functions_and_constants_come_from_the_caller_but_data_never():
         ("x", pd.concat([FRAME, FRAME], axis=1), "several columns"),
         ("lag(x)", FRAME, "order of the rows"),
         ("x | g", FRAME, "takes no"),
+        (". - x", FRAME, "List the terms by name"),
         ("x + (", FRAME, "Cannot read"),
         ("C(g, levels=['a'])", FRAME, "Cannot evaluate"),
         ("x", FRAME.iloc[:0], "no rows"),

@@ -1,0 +1,54 @@
+site_name: bayesdebias
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+nav:
+  - Choosing a method: index.md
+  - Methods:
+      - Two-stage inference: methods/twostage.md
+      - Discrete panels: methods/differencing.md
+      - Orthogonalization: methods/orthogonal.md
+      - Peer effects: methods/network.md
+      - Mixed models: methods/mixed.md
+  - Use:
+      - Inputs: inputs.md
+      - Results and saved files: results.md
+      - Command line: command-line.md
+      - Cores and clusters: cluster.md
+      - API reference: api.md
+  - Evidence:
+      - Validation: validation/index.md
+      - Two-stage inference: validation/twostage.md
+      - Discrete panels: validation/differencing.md
+      - Orthogonalization: validation/orthogonal.md
+      - Peer effects: validation/network.md
+      - Mixed models: validation/mixed.md
+      - Performance: performance.md
+  - Architecture: architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+  - toc: {permalink: true, toc_depth: 3}
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+extra_javascript:
+  - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-mml-chtml.js
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
