@@ -48,6 +48,13 @@ class WarningLog:
             warnings.warn(message, category, stacklevel=user_frame()[1])
 
 
+class SilentLog(WarningLog):
+    """A log for trial work, whose warnings would not concern the user."""
+
+    def warn(self, message: str, category: type[Warning] = InferenceWarning) -> None:
+        """Drop the warning."""
+
+
 def user_frame() -> tuple[FrameType | None, int]:
     """Find the nearest frame outside the package, and its ``stacklevel`` from our caller."""
     frame, level = inspect.currentframe(), 0

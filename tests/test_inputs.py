@@ -156,3 +156,13 @@ def test_an_option_that_names_one_column_refuses_a_list(name):
         if case.takes(option) and (name, option) != ("orthogonal_gmm", "cluster"):
             with pytest.raises(bd.InputError):
                 case.fit(**{option: list(case.data.columns[:2])})
+
+
+@with_formula
+@pytest.mark.filterwarnings("ignore::bayesdebias.InferenceWarning")  # coarse outcomes are weak
+def test_two_labels_count_as_zero_and_one(name):
+    case = cases()[name]
+    high = case.data["y"] > case.data["y"].mean()
+    fit = case.fit(case.data.assign(y=np.where(high, "yes", "no")))
+    assert "y = yes counts as 1" in fit.summary()
+    assert_agree(fit, case.fit(case.data.assign(y=high)))

@@ -14,6 +14,16 @@ def continuous(values: pd.Series) -> Floats:
     return as_numbers(values, f"The outcome {values.name!r}")
 
 
+def linear(values: pd.Series) -> tuple[Floats, dict[str, str]]:
+    """Return a linear model's outcome, which may be two labels, with any line for the summary."""
+    if values.dtype.kind not in "biuf" and values.nunique() == 2:
+        text = pd.Series(values.unique()).astype(str)
+        if pd.to_numeric(text, errors="coerce").isna().any():
+            codes, coding = binary(values)
+            return codes.astype(float), {"Outcome": coding}
+    return continuous(values), {}
+
+
 def counts(values: pd.Series, whole: bool = True) -> Floats:
     """Return an outcome that cannot be negative, and is a whole number unless told otherwise."""
     y = continuous(values)

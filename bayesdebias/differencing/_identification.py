@@ -1,10 +1,8 @@
 """Checks that the outcomes, and not the prior, determine each coefficient."""
 
-import warnings
-
 import numpy as np
 
-from bayesdebias._errors import DataWarning, IdentificationError, WarningLog
+from bayesdebias._errors import IdentificationError, SilentLog, WarningLog
 from bayesdebias.data._columns import independent_columns
 from bayesdebias.data._separation import check_panel_separation
 from bayesdebias.differencing._blocks import Blocks, Layout
@@ -63,9 +61,8 @@ def identified_terms(design: Design, members: Ints, block: Ints, log: WarningLog
 def survives(design: Design, layout: Layout, table: Table) -> bool:
     """Tell whether a finer layout still determines every coefficient."""
     try:
-        with warnings.catch_warnings(action="ignore", category=DataWarning):
-            members, block = informative_rows(design, layout, table)
-            complete = identified_terms(design, members, block, WarningLog()).all()
+        members, block = informative_rows(design, layout, table)
+        complete = identified_terms(design, members, block, SilentLog()).all()
         if table.ordered:
             check_separation(design, members, block)
     except IdentificationError:

@@ -14,7 +14,7 @@ from bayesdebias.data._columns import column_scales, independent_columns
 from bayesdebias.data._formula import Matrix
 from bayesdebias.data._labels import Ids
 from bayesdebias.data._options import check_choice, check_size
-from bayesdebias.data._outcomes import continuous
+from bayesdebias.data._outcomes import linear
 from bayesdebias.data._panel import encode_panel
 from bayesdebias.data._sample import Sample, select_rows
 from bayesdebias.mixed._structure import Level, Runs, Structure, triangular_factor
@@ -41,6 +41,7 @@ class Model:
 
     sample: Sample
     outcome: str
+    coding: dict[str, str]  # which label counts as 1, for an outcome with two labels
     y: Floats
     structure: Structure
     factors: tuple[Factor, ...]  # from the innermost, as the structure's levels
@@ -104,7 +105,8 @@ def encode_model(formula: MixedFormula, sample: Sample, time: Any, log: WarningL
     )
     y = sample.outcome(formula.outcome)
     structure = Structure(tuple(levels), lags)
-    return Model(sample, str(y.name), continuous(y), structure, tuple(factors), lag)
+    values, coding = linear(y)
+    return Model(sample, str(y.name), coding, values, structure, tuple(factors), lag)
 
 
 def stack_data(model: Model, x: Matrix, centre: bool = False) -> Floats:

@@ -64,9 +64,9 @@ def facts(model: Model, time: Any, rho: float) -> dict[str, str]:
     """Describe the groups and the errors for the summary."""
     groups = ", ".join(f"{len(f.labels):,} of {f.name}" for f in model.factors[::-1])
     if model.lag is None:
-        return {"Groups": groups}
+        return {**model.coding, "Groups": groups}
     serial = f"AR(1) in {time}, correlation {rho:.4f} at a distance of {model.lag:.4g}"
-    return {"Groups": groups, "Errors": serial}
+    return {**model.coding, "Groups": groups, "Errors": serial}
 
 
 def error_kind(cluster: Any, clusters: Ints | None) -> str:

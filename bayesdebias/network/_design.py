@@ -12,12 +12,12 @@ from bayesdebias._errors import (
     IdentificationError,
     InputError,
     WarningLog,
-    nearest,
     some,
 )
 from bayesdebias.data import _outcomes
 from bayesdebias.data._columns import independent_columns
-from bayesdebias.data._formula import Matrix, parse, split_formula
+from bayesdebias.data._contextual import contextual_columns
+from bayesdebias.data._formula import split_formula
 from bayesdebias.data._labels import Ids
 from bayesdebias.data._network import read_network
 from bayesdebias.data._options import check_size
@@ -49,7 +49,7 @@ class Variables:
 
     y: Floats
     outcome: str
-    coding: str  # which label counts as 1, for an outcome with two labels
+    coding: dict[str, str]  # which label counts as 1, for an outcome with two labels
     z: Floats
     names: tuple[str, ...]
     peer_of: dict[int, int | None]  # from each own column with a slope to its contextual column
@@ -118,15 +118,10 @@ def read_variables(
     """Evaluate the formula, add the contextual terms, and drop what is collinear."""
     sample, groups = structure.sample, structure.groups
     left, right = split_formula(formula)
-    outcome, coding = sample.outcome(left), ""
-    if outcome.dtype.kind not in "iuf" and outcome.nunique() == 2 and not _numbers(outcome):
-        codes, coding = _outcomes.binary(outcome)
-        y = codes.astype(float)
-    else:
-        y = _outcomes.continuous(outcome)
-
+    outcome = sample.outcome(left)
+    y, coding = _outcomes.linear(outcome)
     matrix = sample.matrix(right, intercept=groups is None)
-    chosen = _contextual_columns(matrix, contextual)
+    chosen = contextual_columns(matrix, contextual)
     check_size(
         "the number of nodes times terms",
         sample.nobs * (len(chosen) + chosen.sum()),
@@ -171,37 +166,3 @@ def _in_company(sample: Sample, group: Any, log: WarningLog) -> Bools:
             DataWarning,
         )
     return sizes[ids.codes] > 1
-
-
-def _numbers(labels: pd.Series) -> bool:
-    return bool(
-        pd.to_numeric(pd.Series(labels.unique()).astype(str), errors="coerce").notna().all()
-    )
-
-
-def _contextual_columns(matrix: Matrix, contextual: Any) -> Bools:
-    """Mark the columns whose peer values enter the model."""
-    slopes = np.array([term != "1" for term in matrix.terms], dtype=bool)
-    if isinstance(contextual, bool | np.bool_):
-        return slopes & contextual
-    wanted = list(contextual) if pd.api.types.is_list_like(contextual) else [contextual]
-    if not all(isinstance(text, str) for text in wanted):
-        raise InputError(
-            f"contextual must be True, False or a list of the formula's terms; got {contextual!r}."
-        )
-    chosen = np.zeros(len(slopes), dtype=bool)
-    labels = list(zip(matrix.terms, matrix.names, strict=True))
-    for text in wanted:
-        found = slopes & [text in pair for pair in labels]
-        if not found.any():  # spelt with other spacing or quoting, or in another order
-            parsed = [term for term in parse(text) if str(term) != "1"]
-            terms = [term for term in matrix.spec.terms if [term] == parsed]
-            found = slopes & [term in map(str, terms) for term in matrix.terms]
-        if not found.any():
-            valid = dict.fromkeys(term for term in matrix.terms if term != "1")
-            raise InputError(
-                f"contextual names {text!r}, which is not a term of the formula. "
-                f"{nearest(text, valid)} A contextual term needs its own term in the formula."
-            )
-        chosen |= found
-    return chosen

@@ -25,7 +25,7 @@ def describe(
 ) -> About:
     """Name the estimator, describe the networks, and say how to read α."""
     groups, w, m = structure.groups, structure.w, structure.m
-    facts = {"Outcome": variables.coding} if variables.coding else {}
+    facts = dict(variables.coding)
     facts["Groups"] = "none"
     if groups is not None:
         sizes = np.bincount(groups.codes)

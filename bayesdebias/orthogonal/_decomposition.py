@@ -130,7 +130,7 @@ def variance_decomposition(
     ids = [sample.ids(name) for name in names]
     swap = ids[0].count < ids[1].count
     design = TwoWay(ids[swap].codes, ids[not swap].codes)
-    y = _outcomes.continuous(sample.outcome(left))
+    y, coding = _outcomes.linear(sample.outcome(left))
     matrix = sample.matrix(right, intercept=False)
 
     with single_thread():
@@ -171,6 +171,7 @@ def variance_decomposition(
         n_dropped=sample.n_dropped,
         absorbed=[str(name) for name in names],
         facts={
+            **coding,
             "Levels": f"{ids[0].count:,} of {names[0]!r} ({movers:,} move), "
             f"{ids[1].count:,} of {names[1]!r}",
             "Traces": "exact" if exact else f"simulated ({probes} draws)",

@@ -248,7 +248,7 @@ def _scored(sample: Sample, units: Ids, side: str, cluster: Any, log: WarningLog
 def _gaussian(
     panel: Panel, outcome: pd.Series, side: str, lags: int, cluster: Any, log: WarningLog
 ) -> tuple[LinearPanel, _Rows, dict[str, str]]:
-    y, sample, spells = _outcomes.continuous(outcome), panel.sample, panel.units.codes
+    (y, coding), sample, spells = _outcomes.linear(outcome), panel.sample, panel.units.codes
     lagged, names = np.empty((len(y), 0)), []
     if lags:
         previous = panel.previous()
@@ -268,7 +268,7 @@ def _gaussian(
         )
     rows = replace(rows, matrix=rows.matrix.select(keep[lags:]))
     terms = (*names[:lags], *rows.matrix.names, "sigma2")
-    facts = {"Units": f"{rows.units.count:,}"}
+    facts = {**coding, "Units": f"{rows.units.count:,}"}
     if lags:
         facts["Initial periods"] = f"{panel.sample.nobs - len(y):,} rows, which only give a lag"
     design = LinearPanel(terms, y, x[:, keep], bool(lags), spells, rows.units.codes, rows.clusters)

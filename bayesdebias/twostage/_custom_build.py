@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from bayesdebias._errors import ConvergenceError, IdentificationError, InputError, nearest, some
+from bayesdebias._errors import (
+    ConvergenceError,
+    IdentificationError,
+    InputError,
+    SilentLog,
+    nearest,
+    some,
+)
 from bayesdebias.data._columns import column_scales
 from bayesdebias.data._frame import check_finite, column, is_missing, plain
 from bayesdebias.data._sample import Sample, select_rows
@@ -20,7 +27,6 @@ from bayesdebias.twostage._custom_stage import STEP, Custom, read_only, shaped
 from bayesdebias.twostage._dependence import Dependence
 from bayesdebias.twostage._formula_stage import Built
 from bayesdebias.twostage._generated import Generated
-from bayesdebias.twostage._shared import SilentLog
 from bayesdebias.twostage._source import Bound, Source
 from bayesdebias.twostage._work import Work
 

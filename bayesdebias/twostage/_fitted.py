@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from bayesdebias._errors import IdentificationError, InputError, WarningLog, some
+from bayesdebias._errors import IdentificationError, InputError, SilentLog, WarningLog, some
+from bayesdebias.data import _outcomes
 from bayesdebias.data._columns import column_scales, independent_columns
 from bayesdebias.data._formula import split_formula
 from bayesdebias.data._frame import as_frame
@@ -22,7 +23,6 @@ from bayesdebias.twostage._families import inverse_mills
 from bayesdebias.twostage._influence import Influence
 from bayesdebias.twostage._least_squares import leverage, orthonormal
 from bayesdebias.twostage._predictors import Equation, Indices, UserFunction, formula_equation
-from bayesdebias.twostage._shared import SilentLog, numeric_outcome
 
 MAX_PARAMETERS = 5000
 
@@ -56,7 +56,7 @@ def fit_least_squares(
     labels: list[str] = []
     equations, bases, transforms, residuals, mean = {}, [], [], [], []
     for name, (left, right) in sides.items():
-        matrix, y = sample.matrix(right), numeric_outcome(sample.outcome(left))[0]
+        matrix, y = sample.matrix(right), _outcomes.linear(sample.outcome(left))[0]
         check_parameters(len(labels) + len(matrix.names))
         matrix = matrix.select(independent_columns(matrix.values, matrix.names, log))
         if not 0 < len(matrix.names) < sample.nobs:

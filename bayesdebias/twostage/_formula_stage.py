@@ -17,7 +17,6 @@ from bayesdebias.twostage._design import only, trace
 from bayesdebias.twostage._families import FAMILIES
 from bayesdebias.twostage._regression import Regression
 from bayesdebias.twostage._rows import Rows, working_coordinates
-from bayesdebias.twostage._shared import numeric_outcome
 from bayesdebias.twostage._source import Bound, Source
 from bayesdebias.twostage._stage import Stage
 from bayesdebias.twostage._work import Work
@@ -144,7 +143,7 @@ def _outcome(
     outcome: pd.Series, matrix: _formula.Matrix, family: str
 ) -> tuple[Floats, dict[str, str]]:
     if family == "gaussian":
-        return numeric_outcome(outcome)
+        return _outcomes.linear(outcome)
     if family == "poisson":
         y = _outcomes.counts(outcome, whole=False)
         check_count_separation(matrix.values, y, matrix.names)

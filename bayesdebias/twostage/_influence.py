@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdebias._errors import WarningLog
+from bayesdebias._errors import SilentLog, WarningLog
 from bayesdebias.data._frame import is_missing, plain
 from bayesdebias.data._labels import encode_ids, match_labels
 from bayesdebias.data._sample import Sample, select_rows
@@ -15,7 +15,6 @@ from bayesdebias.numerics._types import Floats, Ints
 from bayesdebias.numerics._variance import group_sums, meat
 from bayesdebias.twostage._dependence import Dependence, dependence_of
 from bayesdebias.twostage._least_squares import inflate
-from bayesdebias.twostage._shared import SilentLog
 
 
 @dataclass(frozen=True)

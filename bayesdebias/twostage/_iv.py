@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesdebias._errors import IdentificationError, InputError, WarningLog, some
+from bayesdebias.data import _outcomes
 from bayesdebias.data._columns import independent_columns
 from bayesdebias.data._formula import mask_nested, parse, split_formula
 from bayesdebias.data._options import check_choice, check_integer, check_size, public
@@ -20,7 +21,6 @@ from bayesdebias.twostage._inference import CORRECTIONS, TITLES
 from bayesdebias.twostage._least_squares import COVARIANCES
 from bayesdebias.twostage._projection import Projection, Solver, fixed_point, infer
 from bayesdebias.twostage._result import IVResult
-from bayesdebias.twostage._shared import numeric_outcome
 
 MAX_COEFFICIENTS = 5000
 MAX_SCORE_CELLS = 500_000_000
@@ -114,7 +114,7 @@ def iv(
     everything = np.hstack([x[:, :n_controls], instruments.values])
     keep = independent_columns(everything, [*names[:n_controls], *instruments.names], log)
 
-    y, facts = numeric_outcome(outcome)
+    y, facts = _outcomes.linear(outcome)
     targets = np.column_stack([x[:, n_controls:], y])
     z = instruments.values[:, keep[n_controls:]]
     check_counts(sample.nobs, n_controls, z.shape[1], names[n_controls:])

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from bayesdebias._errors import IdentificationError, InputError, WarningLog, nearest
+from bayesdebias._errors import IdentificationError, SilentLog, WarningLog
+from bayesdebias.data import _outcomes
 from bayesdebias.data._columns import independent_columns
-from bayesdebias.data._formula import Matrix, split_formula
+from bayesdebias.data._contextual import contextual_columns
+from bayesdebias.data._formula import split_formula
 from bayesdebias.data._network import read_network
 from bayesdebias.data._options import check_choice, check_integer, public
 from bayesdebias.data._sample import select_rows
-from bayesdebias.numerics._types import Bools, Floats, Ints
+from bayesdebias.numerics._types import Floats, Ints
 from bayesdebias.numerics._variance import demean
 from bayesdebias.results._about import About
 from bayesdebias.twostage._dependence import dependence_of
@@ -26,7 +28,6 @@ from bayesdebias.twostage._iv import (
 )
 from bayesdebias.twostage._projection import Projection
 from bayesdebias.twostage._result import IVResult, PeerIVResult
-from bayesdebias.twostage._shared import SilentLog, numeric_outcome
 from bayesdebias.twostage._spillover import network_fixed_point, propagate
 
 
@@ -110,11 +111,11 @@ def peer_iv(
     links = read_network(network, sample, log, node=node, group=group)
     dependence, outcome = dependence_of(sample, log, cluster), sample.outcome(left)
     groups, weights = None if group is None else sample.ids(group).codes, links.weights
-    y, facts = numeric_outcome(outcome)
+    y, facts = _outcomes.linear(outcome)
 
     own = sample.matrix(right, intercept=group is None)
     varying = own.select(np.array([term != "1" for term in own.terms], dtype=bool))
-    shown = _contextual(varying, contextual)
+    shown = contextual_columns(varying, contextual)
     check_instruments(sample.nobs, len(own.names) + len(varying.names) * (depth + 2), 1)
     peers = weights @ varying.values
     names = [*own.names, *(f"peer_{name}" for name in np.array(varying.names)[shown])]
@@ -176,22 +177,6 @@ def peer_iv(
     }
     parts["extras"]["comparison"] = _comparison(others, IVResult(**parts), len(projection.slopes))
     return PeerIVResult(**parts)
-
-
-def _contextual(own: Matrix, contextual: Any) -> Bools:
-    if isinstance(contextual, bool | np.bool_):
-        return np.full(len(own.names), bool(contextual))
-    wanted = [contextual] if isinstance(contextual, str) else contextual
-    if not isinstance(wanted, list | tuple):
-        raise InputError(f"contextual must be True, False or a list of terms; got {contextual!r}.")
-    for name in wanted:
-        if name not in (*own.terms, *own.names):
-            raise InputError(
-                f"contextual names {name!r}, which is not a term of the formula. "
-                f"{nearest(name, dict.fromkeys(own.terms))}"
-            )
-    pairs = zip(own.terms, own.names, strict=True)
-    return np.array([term in wanted or name in wanted for term, name in pairs], dtype=bool)
 
 
 def _project(

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdebias._errors import IdentificationError, WarningLog, some
+from bayesdebias._errors import IdentificationError, SilentLog, WarningLog, some
 from bayesdebias.bayes._posterior import Posterior
 from bayesdebias.bayes._shrinkage import draw_prior, measure_shrinkage, total_log_prior
 from bayesdebias.numerics._types import Floats
@@ -27,7 +27,6 @@ from bayesdebias.twostage._prior import (
     siblings_of,
     unshrink,
 )
-from bayesdebias.twostage._shared import SilentLog
 
 _NEGLIGIBLE = 0.002  # shrinkage
 _MATERIAL = 0.05
