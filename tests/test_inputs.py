@@ -166,3 +166,16 @@ def test_two_labels_count_as_zero_and_one(name):
     fit = case.fit(case.data.assign(y=np.where(high, "yes", "no")))
     assert "y = yes counts as 1" in fit.summary()
     assert_agree(fit, case.fit(case.data.assign(y=high)))
+
+
+@with_formula
+def test_a_category_with_one_level_is_dropped_by_name(name):
+    case = cases()[name]
+    with pytest.warns(bd.DataWarning, match="country"):
+        fit = case.fit(
+            case.data.assign(country="Peru"),
+            formula=case.formula.replace("+ z", "+ z + country", 1),
+        )
+    assert_agree(fit, reference(name))
+    for call in case.follow_ups:
+        assert_agree(getattr(fit, call)(), getattr(reference(name), call)())

@@ -34,6 +34,7 @@ class Variables:
     bare: frozenset[str]  # stand alone as a factor
     verbatim: frozenset[str]  # inside C() or a logical operator, where their type matters
     categorical: frozenset[str]  # the whole argument of C()
+    functions: tuple[str, ...] = ()  # called, so never a column even if one has the name
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Matrix:
         The result may hold infinities or NaNs.
         """
         made = _materialize(self.spec, frame, self.context)
-        return made[list(self.names)].to_numpy(dtype=float)
+        return made.reindex(columns=list(self.names), fill_value=0.0).to_numpy(dtype=float)
 
 
 def mask_nested(text: str) -> str:
@@ -115,6 +116,7 @@ def parse(side: str) -> Any:
 def variables(terms: Iterable[Any]) -> Variables:
     """Find the names in parsed terms, whether columns, functions or constants."""
     used: list[str] = []
+    functions: list[str] = []
     bare, verbatim, categorical = set(), set(), set()
     for factor in (factor for term in terms for factor in term.factors):
         if factor.eval_method.value == "lookup":
@@ -126,6 +128,8 @@ def variables(terms: Iterable[Any]) -> Variables:
             if isinstance(tree, ast.Name):
                 bare.add(tree.id)
             for node in ast.walk(tree):
+                if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+                    functions.append(node.func.id)
                 if _called(node) in _ORDER_DEPENDENT:
                     raise InputError(
                         f"The term {factor.expr!r} depends on the order of the rows and would "
@@ -139,7 +143,11 @@ def variables(terms: Iterable[Any]) -> Variables:
                     children = ast.iter_child_nodes(node)
                     verbatim.update(c.id for c in children if isinstance(c, ast.Name))
     return Variables(
-        tuple(dict.fromkeys(used)), frozenset(bare), frozenset(verbatim), frozenset(categorical)
+        tuple(dict.fromkeys(used)),
+        frozenset(bare),
+        frozenset(verbatim),
+        frozenset(categorical),
+        tuple(functions),
     )
 
 
@@ -151,6 +159,14 @@ def resolve_context(found: Variables, columns: Iterable[Any], n_rows: int) -> di
     frame, _ = user_frame()
     scope = {**frame.f_globals, **frame.f_locals} if frame else {}
     columns, context = list(columns), {}
+    for name in found.functions:
+        if name not in TRANSFORMS and callable(scope.get(name)):
+            context[name] = scope[name]
+        elif name not in TRANSFORMS and not hasattr(builtins, name):
+            raise InputError(
+                f"The formula calls {name!r}, which is not a known function. Define it before the "
+                "call, or compute the term as a column."
+            )
     for name in found.used:
         if name in columns:
             continue
@@ -201,6 +217,15 @@ def build_matrix(side: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> 
         values, spec = made.to_numpy(dtype=float, copy=True), made.model_spec
         names = tuple(str(name) for name in made.columns)
         origin = {j: term for term, indices in spec.term_indices.items() for j in indices}
+        if len(origin) != len(names):  # formulaic lets one column overwrite its namesake
+            raise InputError(
+                "Two terms of the formula make columns of the same name, as a column called "
+                "'Intercept' does. Rename it."
+            )
+        # A category with one level makes no column. As zeros, it is dropped by name like others.
+        for term in [term for term in terms if term not in origin.values()]:
+            origin[len(names)], names = term, (*names, str(term))
+            values = np.column_stack([values, np.zeros(len(frame))])
     for j in np.flatnonzero(~np.isfinite(values).all(axis=0)):
         check_finite(values[:, j], f"The term {names[j]!r}")
     return Matrix(
@@ -219,7 +244,7 @@ def evaluate_outcome(side: str, frame: pd.DataFrame, context: Mapping[str, Any])
     found = variables(terms)
     if len(terms) == 1 and len(found.used) == 1 and found.bare:
         return frame[found.used[0]]
-    if len(terms) == 1 and found.categorical and len(found.used) == 2:
+    if len(terms) == 1 and found.categorical and len(found.used) == 1:
         return frame[next(iter(found.categorical))]
     matrix = build_matrix(f"0 + {side}", frame, context)
     if len(matrix.names) != 1:
@@ -304,7 +329,10 @@ def _names(tree: ast.AST) -> list[str]:
     nodes = list(ast.walk(tree))
     local = {n.arg for n in nodes if isinstance(n, ast.arg)}
     local |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    return [n.id for n in nodes if isinstance(n, ast.Name) and n.id not in local]
+    called = [n.func for n in nodes if isinstance(n, ast.Call)]
+    return [
+        n.id for n in nodes if isinstance(n, ast.Name) and n.id not in local and n not in called
+    ]
 
 
 def _called(node: ast.AST) -> str | None:

@@ -56,10 +56,13 @@ def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
 
 
 def is_missing(values: pd.Series) -> Bools:
-    """Find missing entries, with the NaN that nullable floats do not count as missing."""
+    """Find missing entries, with empty text and the NaN that nullable floats do not count."""
     if pd.api.types.is_float_dtype(values.dtype):
         return np.isnan(values.to_numpy(dtype=float, na_value=np.nan))
-    return values.isna().to_numpy(dtype=bool)
+    missing = values.isna().to_numpy(dtype=bool)
+    return (
+        missing | values.isin([""]).to_numpy(dtype=bool) if values.dtype.kind in "OU" else missing
+    )
 
 
 def plain(values: pd.Series) -> pd.Series:

@@ -176,7 +176,7 @@ def _complete_rows(source: pd.DataFrame, log: WarningLog) -> Ints:
         raise InputError("The data have no rows. Check the filter or file that produced them.")
     absent = source.isna().to_numpy(dtype=bool, copy=True)
     for j, dtype in enumerate(source.dtypes):
-        if not isinstance(dtype, np.dtype):
+        if not isinstance(dtype, np.dtype) or dtype.kind == "O":
             absent[:, j] = is_missing(source.iloc[:, j])
     missing, totals = absent.any(axis=1), absent.sum(axis=0)
     counts = [f"{source.columns[j]}: {totals[j]:,}" for j in np.flatnonzero(totals)]

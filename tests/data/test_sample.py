@@ -90,6 +90,8 @@ def test_functions_and_constants_come_from_the_caller_but_data_never():
         ("lag(x)", FRAME, "order of the rows"),
         ("x | g", FRAME, "takes no"),
         (". - x", FRAME, "List the terms by name"),
+        ("Intercept", FRAME.assign(Intercept=FRAME["x"]), "same name"),
+        ("offset(x)", FRAME, "not a known function"),
         ("x + (", FRAME, "Cannot read"),
         ("C(g, levels=['a'])", FRAME, "Cannot evaluate"),
         ("x", FRAME.iloc[:0], "no rows"),
@@ -101,6 +103,18 @@ def test_functions_and_constants_come_from_the_caller_but_data_never():
 def test_bad_input_names_its_cause(side, data, message):
     with pytest.raises(bd.InputError, match=message):
         matrix(side, data)
+
+
+def test_a_column_does_not_hide_the_function_of_its_name():
+    got = matrix("C(g) + log(big)", FRAME.assign(C=np.nan, log=1.0))
+    np.testing.assert_array_equal(got.values, matrix("C(g) + log(big)").values)
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_empty_text_is_missing(dtype):
+    data = FRAME.assign(g=pd.Series(["", "a", "a", "b"], dtype=dtype))
+    with pytest.warns(bd.DataWarning, match="Dropped 1 of 4"):
+        assert list(select_rows(data, WarningLog(), columns={"unit": "g"}).rows) == [1, 2, 3]
 
 
 def test_an_absorbed_intercept_keeps_a_base_level():
