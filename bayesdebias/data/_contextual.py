@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import InputError, nearest
-from bayesdebias.data._formula import Matrix, parse
+from bayesdebias.data._formula import parse
+from bayesdebias.data._matrix import Matrix
 from bayesdebias.numerics._types import Bools
 
 

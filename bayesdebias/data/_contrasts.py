@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import sparse
 
 from bayesdebias._errors import InputError
-from bayesdebias.data._formula import Matrix, formula_types, parse, variables
+from bayesdebias.data._formula import parse, variables
 from bayesdebias.data._labels import encode_ids
+from bayesdebias.data._matrix import Matrix, formula_types
 from bayesdebias.numerics._types import Floats
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import InputError, some
-from bayesdebias.data._formula import Matrix
 from bayesdebias.data._frame import check_finite, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids
+from bayesdebias.data._matrix import Matrix
 from bayesdebias.data._sample import Sample
 from bayesdebias.numerics._types import Floats, Ints
 

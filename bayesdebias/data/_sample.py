@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import DataWarning, InputError, WarningLog, some
-from bayesdebias.data import _formula
+from bayesdebias.data import _formula, _matrix
 from bayesdebias.data._frame import as_frame, as_numbers, check_column, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids
 from bayesdebias.numerics._types import Bools, Floats, Ints
@@ -58,20 +58,20 @@ class Sample:
                 break
         return self.take(np.argsort(rank, kind="stable"))
 
-    def matrix(self, side: str, intercept: bool = True) -> _formula.Matrix:
+    def matrix(self, side: str, intercept: bool = True) -> _matrix.Matrix:
         """Evaluate the right side of a formula.
 
         ``intercept=False`` is for models whose effects absorb it: categories keep a base level
         even if the user wrote ``0 +``, and the constant column is left out.
         """
         if intercept:
-            return _formula.build_matrix(side, self.frame, self.context)
-        matrix = _formula.build_matrix(f"{side} + 1", self.frame, self.context)
+            return _matrix.build_matrix(side, self.frame, self.context)
+        matrix = _matrix.build_matrix(f"{side} + 1", self.frame, self.context)
         return matrix.select(np.array([term != "1" for term in matrix.terms]))
 
     def outcome(self, side: str) -> pd.Series:
         """Evaluate the left side of a formula, for the functions of ``_outcomes``."""
-        return _formula.evaluate_outcome(side, self.frame, self.context)
+        return _matrix.evaluate_outcome(side, self.frame, self.context)
 
     def ids(self, name: Any) -> Ids:
         """Code a column of ids by sorted label."""

@@ -8,8 +8,9 @@ import pandas as pd
 
 from bayesdebias._errors import IdentificationError, InputError, WarningLog
 from bayesdebias.data._columns import column_scales, independent_columns
-from bayesdebias.data._formula import Matrix, split_formula
+from bayesdebias.data._formula import split_formula
 from bayesdebias.data._frame import as_frame
+from bayesdebias.data._matrix import Matrix
 from bayesdebias.data._options import check_size
 from bayesdebias.data._panel import Panel, encode_panel
 from bayesdebias.data._sample import Sample, select_rows

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import DataWarning, InputError, WarningLog, some
-from bayesdebias.data._formula import Variables, formula_types
+from bayesdebias.data._formula import Variables
 from bayesdebias.data._frame import as_numbers
+from bayesdebias.data._matrix import formula_types
 from bayesdebias.data._options import check_size
 from bayesdebias.mixed._model import Model
 from bayesdebias.numerics._types import Floats, Ints

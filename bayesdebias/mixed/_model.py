@@ -11,8 +11,8 @@ from scipy import linalg
 
 from bayesdebias._errors import IdentificationError, InputError, WarningLog, some
 from bayesdebias.data._columns import column_scales, independent_columns
-from bayesdebias.data._formula import Matrix
 from bayesdebias.data._labels import Ids
+from bayesdebias.data._matrix import Matrix
 from bayesdebias.data._options import check_choice, check_size
 from bayesdebias.data._outcomes import linear
 from bayesdebias.data._panel import encode_panel

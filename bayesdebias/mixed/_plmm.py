@@ -9,8 +9,9 @@ import pandas as pd
 
 from bayesdebias._errors import DataWarning, IdentificationError, InputError, WarningLog, some
 from bayesdebias.data._columns import independent_columns
-from bayesdebias.data._formula import Matrix, parse, variables
+from bayesdebias.data._formula import parse, variables
 from bayesdebias.data._frame import as_frame
+from bayesdebias.data._matrix import Matrix
 from bayesdebias.data._options import check_integer, check_size, public
 from bayesdebias.mixed import _adjust, _report
 from bayesdebias.mixed._crossfit import Problem, Split, aggregate, run_split

@@ -11,8 +11,9 @@ from bayesdebias._errors import IdentificationError, InputError, WarningLog
 from bayesdebias.data import _outcomes
 from bayesdebias.data._columns import independent_columns
 from bayesdebias.data._contrasts import Contrast, contrasts
-from bayesdebias.data._formula import Matrix, split_formula
+from bayesdebias.data._formula import split_formula
 from bayesdebias.data._labels import Ids
+from bayesdebias.data._matrix import Matrix
 from bayesdebias.data._options import check_choice, check_integer, check_size, public
 from bayesdebias.data._panel import Panel, encode_panel
 from bayesdebias.data._sample import Sample, check_cluster_count, select_rows

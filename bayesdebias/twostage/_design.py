@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import InputError, some
-from bayesdebias.data._formula import Matrix
+from bayesdebias.data._matrix import Matrix
 from bayesdebias.numerics._types import Floats
 from bayesdebias.twostage._generated import Generated, Values
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import DataWarning, IdentificationError, InputError, WarningLog, some
-from bayesdebias.data import _formula, _outcomes
+from bayesdebias.data import _formula, _matrix, _outcomes
 from bayesdebias.data._columns import independent_columns
 from bayesdebias.data._sample import Sample
 from bayesdebias.data._separation import check_binary_separation, check_count_separation
@@ -105,7 +105,7 @@ def build_regression(
     moving = [only(matrix, names)] if moves.any() else []
     moving += [sample.matrix(f"0 + {left}")] if outcomes else []
     found = _formula.variables([term for side in sides for term in _formula.parse(side)])
-    design = trace(moving, _formula.formula_types(sample.frame, found), bound.generated)
+    design = trace(moving, _matrix.formula_types(sample.frame, found), bound.generated)
     x, scales, basis = working_coordinates(matrix.values, moves)
     scales = np.append(scales, [1.0] if outcomes else [])
     rows = Rows(x, y, int((~moves).sum()), scales, design, bound.generated, work, sample.nobs)
@@ -122,7 +122,7 @@ def build_regression(
     )
 
 
-def _independent(matrix: _formula.Matrix, names: Sequence[str], log: WarningLog) -> Any:
+def _independent(matrix: _matrix.Matrix, names: Sequence[str], log: WarningLog) -> Any:
     """Drop collinear columns of the data, but refuse to lose a generated one."""
     moves = np.array([bool(used & set(names)) for used in matrix.variables], dtype=bool)
     order = np.argsort(moves, kind="stable")
@@ -140,7 +140,7 @@ def _independent(matrix: _formula.Matrix, names: Sequence[str], log: WarningLog)
 
 
 def _outcome(
-    outcome: pd.Series, matrix: _formula.Matrix, family: str
+    outcome: pd.Series, matrix: _matrix.Matrix, family: str
 ) -> tuple[Floats, dict[str, str]]:
     if family == "gaussian":
         return _outcomes.linear(outcome)

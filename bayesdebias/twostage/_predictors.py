@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import InputError
-from bayesdebias.data._formula import Matrix, formula_types, parse, variables
+from bayesdebias.data._formula import parse, variables
 from bayesdebias.data._frame import check_finite
+from bayesdebias.data._matrix import Matrix, formula_types
 from bayesdebias.data._sample import Sample
 from bayesdebias.numerics._types import Floats, Ints
 from bayesdebias.twostage._generated import Values
