@@ -11,8 +11,8 @@ def test_released_calls_still_work():
     current = surface()
     for name, released in json.loads(RECORD.read_text()).items():
         assert name in current
-        positional = [word for word in released if word[0] != "*"]
-        assert current[name][: len(positional)] == positional, name
+        before, after = ([w for w in words if w[0] != "*"] for words in (released, current[name]))
+        assert after[: len(before)] == before, name
         assert set(released) <= set(current[name]), name
         assert all("=" in word for word in set(current[name]) - set(released)), name
 

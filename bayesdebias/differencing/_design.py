@@ -107,7 +107,8 @@ def build_design(
     matrix = sample.matrix(right, intercept=False)
     check_size("the number of terms", len(matrix.names), MAX_TERMS, "Use fewer terms.")
     if not lags:
-        panel.refuse_own_lag(outcome.values[outcome.codes], matrix, "Remove it, and pass lags=1.")
+        y = outcome.codes if outcome.trials.max() > 1 else outcome.values[outcome.codes]
+        panel.refuse_own_lag(y, matrix, "Remove it, and pass lags=1.")
     if np.bincount(run).max() < 2:
         rows_needed = "consecutive periods after its lags" if lags else "rows"
         raise IdentificationError(
