@@ -72,8 +72,9 @@ def _decimal_marks(
         )
     chosen: dict[str, str | None] = {}
     for name, marks in fits.items():
-        marked = texts[name][texts[name].str.contains("[.,]")] if len(marks) == 2 else []
-        if len(marked) and not proof and not (comma_delimited and "." in marked.iloc[0]):
+        open_to_both = texts[name] if len(marks) == 2 and not proof else texts[name].iloc[:0]
+        marked = open_to_both[open_to_both.str.contains("[.,]")]
+        if len(marked) and not (comma_delimited and "." in marked.iloc[0]):
             raise InputError(
                 f"{marked.iloc[0]!r} in column {name!r}, row {marked.index[0]}, is ambiguous: its "
                 "mark may be a decimal or group thousands. State it with decimal='.' or ','."

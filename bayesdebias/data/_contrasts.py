@@ -32,7 +32,7 @@ def contrasts(matrix: Matrix, side: str, frame: pd.DataFrame) -> list[Contrast]:
     higher, and any other is differentiated. A step such as ``I(x > 0)`` is switched on its own.
     """
     found = variables(parse(side))
-    frame, made = formula_types(frame, found), []
+    frame, made = formula_types(frame, found), list[Contrast]()
     for name in found.used:
         columns = [j for j, behind in enumerate(matrix.variables) if name in behind]
         if columns:

@@ -88,7 +88,7 @@ def read(
         kind = _format(source, content)
         text_only = {"encoding": encoding, "delimiter": delimiter}
         layout = {"decimal": decimal, "header_row": header_row, "missing": missing}
-        idle = {"text": {"sheet": sheet}, "Excel": text_only}
+        idle: dict[str, dict[str, Any]] = {"text": {"sheet": sheet}, "Excel": text_only}
         for name, value in idle.get(kind, text_only | layout | {"sheet": sheet}).items():
             if value is not None:
                 raise InputError(f"The {name} option does not apply to {kind} files. Leave it out.")

@@ -58,7 +58,7 @@ def _is_number(cell: object) -> bool:
 def _find_header(cells: pd.DataFrame, lengths: pd.Series | None) -> int:
     top = cells.iloc[:_SAMPLE_ROWS].astype(object)
     filled = _filled(top)
-    in_use = filled[len(top) // 2 :].any(axis=0)
+    in_use = np.asarray(filled[len(top) // 2 :].any(axis=0))
     if lengths is not None:
         in_use[lengths[top.index[len(top) // 2 :]].mode().min() :] = False  # a stray long row
     width, first = in_use.sum(), in_use.argmax()

@@ -88,7 +88,7 @@ def build_matrix(side: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> 
         for term in [term for term in terms if term not in origin.values()]:
             origin[len(names)], names = term, (*names, str(term))
             values = np.column_stack([values, np.zeros(len(frame))])
-    for j in np.flatnonzero(~np.isfinite(values).all(axis=0)):
+    for j in np.flatnonzero(~np.isfinite(values).all(axis=0)).tolist():
         check_finite(values[:, j], f"The term {names[j]!r}")
     return Matrix(
         values,

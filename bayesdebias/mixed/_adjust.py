@@ -48,9 +48,8 @@ def adjustment_frame(model: Model, names: dict[Any, bool], log: WarningLog) -> p
             values = values.dt.to_timestamp()
         if declared or values.dtype.kind == "O":
             if not declared:
-                formula_types(
-                    sample.frame, Variables((name,), frozenset([name]), *[frozenset()] * 2)
-                )
+                alone = Variables((name,), frozenset([name]), frozenset(), frozenset())
+                formula_types(sample.frame, alone)
             ids = sample.ids(name)
             values = pd.Series(pd.Categorical.from_codes(ids.codes, ids.labels), name=name)
             _refuse_group_labels(model, values)

@@ -55,9 +55,8 @@ def default_predictions(
     train = _training_rows(features, test, rng)
     basis, runs = Basis(features, train), Runs.of(groups[train])
     units = np.unique(units[train][runs.starts], return_inverse=True)[1]
-    inner = runs.spread(
-        assign_folds(units.max() + 1, min(_INNER_FOLDS, units.max() + 1), rng)[units]
-    )
+    count = int(units.max()) + 1
+    inner = runs.spread(assign_folds(count, min(_INNER_FOLDS, count), rng)[units])
     centre, scale = data[:, train].mean(axis=1, keepdims=True), data.std(axis=1, keepdims=True)
     *x, y = scaled = (data[:, train] - centre) / scale
 

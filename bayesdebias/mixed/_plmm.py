@@ -148,7 +148,7 @@ def plmm(
     beta, cov, rule = aggregate(betas, covs)
     fit = _learner_fit(splits, stacked, targets)
     left = pd.Series(np.mean([s.left for s in splits], axis=0), list(x.names), name="share")
-    _warn(log, model, splits, fit, left, min(np.bincount(row).min() for row in assigned))
+    _warn(log, model, splits, fit, left, min(int(np.bincount(row).min()) for row in assigned))
     rho, boundary = np.mean([(s.rho, s.boundary) for s in splits], axis=0).tolist()
     counts = " or ".join(str(k + 1) for k in np.unique(assigned.max(axis=1)))
     how = "given" if given else "random"

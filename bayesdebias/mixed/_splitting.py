@@ -55,7 +55,7 @@ def random_folds(
     for number in range(repeats):
         rng = stream(seed, 1, number)
         for _ in range(_DRAWS):
-            folds[number] = assign_folds(units.max() + 1, count, rng)[units]
+            folds[number] = assign_folds(int(units.max()) + 1, count, rng)[units]
             lacking = _lacking(model, folds[number], x, names)
             if not lacking:
                 break

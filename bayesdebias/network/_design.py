@@ -105,7 +105,7 @@ def read_structure(
         check_size(
             f"the size of the largest {'connected set of nodes' if groups is None else 'group'}, "
             "with an error network that differs from the network,",
-            np.bincount(blocks).max(),
+            int(np.bincount(blocks).max()),
             MAX_SEPARATE_BLOCK,
             "Use smaller groups, or set error_network to None or False, which have no such limit.",
         )

@@ -213,7 +213,7 @@ def infer(
 def _noise(projection: Projection, count: int, seed: int) -> Floats:
     """Draw errors (count / 2, p + 1, l + K) in the coefficients; each is used with both signs."""
     shape = projection.cov.shape[:2]
-    cov = projection.cov.reshape(np.prod(shape), -1)
+    cov = projection.cov.reshape(shape[0] * shape[1], -1)
     standard = stream(seed, 2).standard_normal((count // 2, len(cov)))
     try:  # with many instruments, this root is far the quicker
         root = np.linalg.cholesky(cov)
