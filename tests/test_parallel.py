@@ -2,6 +2,8 @@
 
 import functools
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import joblib
@@ -83,3 +85,14 @@ def test_dask_with_a_worker_killed_part_way(client, name, tmp_path):
     result = on_cluster(client, name, tmp_path, kill=True)
     assert (tmp_path / "killed").exists()
     assert_same_result(result, serial(name))
+
+
+def test_a_fresh_compilation_and_a_cached_one_agree(tmp_path):
+    script = "from tests.test_parallel import fit; print(fit('afd').cov.to_numpy().tolist())"
+    options = {
+        "cwd": Path(__file__).parents[1],
+        "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+    }
+    fresh = subprocess.check_output([sys.executable, "-c", script], **options)
+    assert list(tmp_path.rglob("*.nbc"))
+    assert fresh == subprocess.check_output([sys.executable, "-c", script], **options)

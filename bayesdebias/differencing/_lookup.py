@@ -11,7 +11,11 @@ import numpy as np
 from bayesdebias.numerics._types import Floats, Ints
 
 # Sums may be reordered, which lets them vectorise, but NaN and infinity keep their meaning.
-compiled = numba.njit(cache=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"})
+# A function that is not inlined has two copies, ordered differently, and which one runs depends on
+# whether its caller came from the cache.
+compiled = numba.njit(
+    cache=True, forceinline=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
+)
 inlined = numba.njit(inline="always")
 
 _FAR = 1e6
