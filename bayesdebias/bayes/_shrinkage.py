@@ -23,6 +23,8 @@ class PriorDraws:
 
     values: dict[str, Floats | None]  # (draws, entries), or None under an improper flat prior
     hyperparameters: tuple[str, ...]  # small variables that set how far the effects are shrunk
+    flat: frozenset[str]  # the variables that themselves have an improper flat prior
+    learned: frozenset[str]  # those whose prior has hyperparameters
 
 
 def draw_prior(posterior: Posterior, names: Sequence[str], seed: int) -> PriorDraws | None:
@@ -56,7 +58,12 @@ def draw_prior(posterior: Posterior, names: Sequence[str], seed: int) -> PriorDr
             return None
     scales = [v for v in model.free_RVs if model.rvs_to_transforms[v] and v not in redrawn]
     hyperparameters = [v.name for v in dict.fromkeys([*held, *scales]) if v.name in posterior.draws]
-    return PriorDraws({name: values.get(name) for name in names}, tuple(hyperparameters))
+    return PriorDraws(
+        {name: values.get(name) for name in names},
+        tuple(hyperparameters),
+        frozenset(name for name in names if name not in proper and model[name] in redrawn),
+        frozenset(name for name in names if set(behind[name]) & set(held)),
+    )
 
 
 def total_log_prior(posterior: Posterior, name: str) -> Floats | None:

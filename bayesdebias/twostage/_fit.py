@@ -81,7 +81,7 @@ def two_stage(
     pooled : bool, optional
         Whether the first stage's prior describes the effects and so has already shrunk them, as a
         hierarchical prior has. With None this is measured from the model, and any other prior is
-        divided out. Draws alone cannot tell, so None then warns if the answer depends on it.
+        divided out or refitted. Draws alone cannot tell, so None then warns if that matters.
     correction : {"iterated", "mean", "median", "none"}
         ``"iterated"`` solves for the value whose bias explains the plug-in estimate. ``"mean"``
         and ``"median"`` are the paper's single step. ``"none"`` keeps the plug-in estimate, and

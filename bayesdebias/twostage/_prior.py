@@ -23,9 +23,10 @@ class Prior:
     ratio: float  # the spread of the effects over the prior's own; 1 if it describes them
     calibrated: bool
     shape: str = "normal"  # or "long-tailed", if it is also symmetric, or "other"
-    standard: Floats | None = (
-        None  # (R, J) standardised draws, for correlation with other variables
-    )
+    standard: Floats | None = None  # (R, J) standardised draws, for their correlation with others
+    draws: Floats | None = None  # (R, J)
+    flat: bool = False  # improper, and flat in the variable itself
+    learned: bool = False  # it has hyperparameters
 
 
 def prior_from_draws(posterior: Floats, prior: Floats | None) -> Prior:
@@ -47,8 +48,8 @@ def prior_from_draws(posterior: Floats, prior: Floats | None) -> Prior:
     excess = (standard**4).mean() - 3
     normal = bool(abs((standard**3).mean()) < 0.3 and abs(excess) < 0.6)
     # Simulation noise that the entries do not share would only blur a common prior.
-    location = _denoise(location, (scale**2).mean() / len(prior))
-    spread = _denoise(scale**2, (2 + excess) * (scale**4).mean() / len(prior))
+    location = denoise(location, (scale**2).mean() / len(prior))
+    spread = denoise(scale**2, (2 + excess) * (scale**4).mean() / len(prior))
     centre[free], precision[free] = location, 1 / spread
     ratio, calibrated = _describes(
         (mean[free] - location) / np.sqrt(spread),
@@ -100,7 +101,7 @@ def unshrink(
         members = [variables[name] for name in names]
         noise = np.stack([v.draws - v.mean for v in members], axis=2)  # (S, C, F)
         if any(priors[name].shrinkage > 0.02 for name in names):
-            noise = _holding_fixed(noise, hyperparameters)
+            noise = holding_fixed(noise, hyperparameters)
         cov = np.einsum("scf,scg->cfg", noise, noise) / (len(noise) - 1)
         unit = np.sqrt(np.einsum("cff->f", cov) / len(cov))
         unit = np.where(unit > 0, unit, 1.0)
@@ -108,7 +109,7 @@ def unshrink(
         weight = weight * unit / unit[:, None]
         size = np.einsum("cff->cf", weight)
         error = np.einsum("cf,cg->fg", size, size) / len(size) * (5 / len(noise))
-        values, vectors = np.linalg.eig(_denoise(weight, error))
+        values, vectors = np.linalg.eig(denoise(weight, error))
         beyond = values.real.max(axis=1) > MOST_SHRINKAGE
         if beyond.any():
             hopeless[names[0]] = members[0].entries[beyond]
@@ -193,7 +194,7 @@ def _covariance(one: Variable, other: Variable) -> Floats:
     return ((one.draws - one.mean) * (other.draws - other.mean)).mean(axis=0)
 
 
-def _holding_fixed(noise: Floats, hyperparameters: Floats) -> Floats:
+def holding_fixed(noise: Floats, hyperparameters: Floats) -> Floats:
     """Remove what moves with the hyperparameters, on which unshrunk estimates do not depend."""
     count, width = hyperparameters.shape
     if not 0 < width <= count // 20:
@@ -208,7 +209,7 @@ def _holding_fixed(noise: Floats, hyperparameters: Floats) -> Floats:
     return flat.reshape(noise.shape) * np.sqrt((count - 1) / (count - 1 - width))
 
 
-def _denoise(values: Floats, error: Floats | float) -> Floats:
+def denoise(values: Floats, error: Floats | float) -> Floats:
     """Pull simulated values towards their mean, by the share of their variance that is noise."""
     mean, spread = values.mean(axis=0), values.var(axis=0)
     real = 1 - error / np.where(spread > 0, spread, np.inf)

@@ -2,7 +2,8 @@
 
 The paper takes them for the sampling distribution of the estimates, which is right under a flat
 prior. A prior that describes the effects has already shrunk the estimates by the right amount, and
-the draws then stand for the true values. Any other prior can be divided out.
+the draws then stand for the true values. Any other prior is divided out, or, if the first
+stage is not normal, replaced by one that does describe them.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,7 +18,7 @@ from bayesdebias.bayes._posterior import Posterior
 from bayesdebias.bayes._shrinkage import draw_prior, measure_shrinkage, total_log_prior
 from bayesdebias.numerics._types import Floats
 from bayesdebias.numerics._variance import group_sums
-from bayesdebias.twostage._generated import Generated, Sampled
+from bayesdebias.twostage._generated import Generated, Sampled, Variable
 from bayesdebias.twostage._matching import by_draw, entry_labels
 from bayesdebias.twostage._prior import (
     Prior,
@@ -27,6 +28,7 @@ from bayesdebias.twostage._prior import (
     siblings_of,
     unshrink,
 )
+from bayesdebias.twostage._repool import FEWEST_ENTRIES, is_skewed, repool
 
 _NEGLIGIBLE = 0.002  # shrinkage
 _MATERIAL = 0.05
@@ -77,7 +79,7 @@ def read(case: Case, pooled: bool | None, seed: int) -> Reading:
             )
         return _hinted(case, pooled, f"pooled={pooled}")
     if pooled is None:
-        reading = _from_priors(case, priors, hyperparameters)
+        reading = _from_priors(case, priors, hyperparameters, seed)
     else:
         _question_hint(case, priors, pooled)
         reading = _hinted(case, pooled, f"pooled={pooled}", priors, hyperparameters)
@@ -100,6 +102,9 @@ def _priors(case: Case, seed: int) -> tuple[dict[str, Prior] | None, Floats]:
         # Such a prior pulls harder near its centre than its quantiles suggest.
         for name, prior in (_from_log_prior(case) or {}).items():
             priors[name] = replace(prior, mean=first.mean, calibrated=False, shape=first.shape)
+    for name, prior in priors.items():
+        flat, learned = name in drawn.flat, name in drawn.learned
+        priors[name] = replace(prior, draws=drawn.values[name], flat=flat, learned=learned)
     return priors, _columns(case, list(drawn.hyperparameters))[case.generated.order]
 
 
@@ -116,13 +121,12 @@ def _from_log_prior(case: Case) -> dict[str, Prior] | None:
     return {name: prior_from_shrinkage(draws, shrinkage)}
 
 
-def _from_priors(case: Case, priors: Mapping[str, Prior], hyperparameters: Floats) -> Reading:
+def _from_priors(
+    case: Case, priors: Mapping[str, Prior], hyperparameters: Floats, seed: int
+) -> Reading:
     generated, most = case.generated, max(prior.shrinkage for prior in priors.values())
     how = ", ".join(f"{n!r} by {min(p.shrinkage, 1):.1%}" for n, p in priors.items())
     evidence = {"decided_by": "prior"}
-    if most < _NEGLIGIBLE:
-        text = f"{SAMPLING} (the prior shrinks {how})"
-        return Reading(generated, False, text, evidence | {"pooled": False, "reading": "sampling"})
     pooled = Reading(
         generated,
         True,
@@ -131,7 +135,18 @@ def _from_priors(case: Case, priors: Mapping[str, Prior], hyperparameters: Float
     )
     calibrated = all(prior.calibrated for prior in priors.values())
     pvalue, omitted = _omitted(case, priors) if calibrated else (1.0, "")
-    if calibrated and case.can_swap and pvalue > _SUSPECTED and not case.outcomes:
+    suits = calibrated and case.can_swap and pvalue > _SUSPECTED and not case.outcomes
+    learned = all(prior.learned for prior in priors.values())
+    rough = [] if suits and learned else _not_normal(case, priors)
+    refitted = _repooled(case, priors, hyperparameters, seed) if rough else None
+    if refitted is not None:
+        text = "repooled: the prior was replaced by one fitted to the effects, as a hierarchy is"
+        return Reading(refitted, True, text, evidence | {"pooled": True, "reading": "repooled"})
+    if most < _NEGLIGIBLE:
+        _warn_not_normal(case, rough)
+        text = f"{SAMPLING} (the prior shrinks {how})"
+        return Reading(generated, False, text, evidence | {"pooled": False, "reading": "sampling"})
+    if suits:
         return pooled
     unshrunk, hopeless = unshrink(generated, priors, hyperparameters)
     if hopeless:
@@ -145,15 +160,55 @@ def _from_priors(case: Case, priors: Mapping[str, Prior], hyperparameters: Float
         return pooled
     if pvalue < _CLEAR and not case.outcomes and most > _NEGLIGIBLE * 10:
         case.log.warn(_OMITTED.format(omitted, "its shrinkage was undone, at a cost in precision"))
-    rough = [name for name, p in priors.items() if p.shape != "normal" and p.shrinkage > 0.03]
-    if rough:
-        case.log.warn(
-            f"The prior of {some(rough)} is not normal, so its shrinkage was undone only "
-            "approximately. A hierarchical prior with the second stage's other regressors in its "
-            "mean needs no such step."
-        )
+    _warn_not_normal(case, rough)
     text = f"unshrunk: the prior shrinks {how}, which was undone before correcting"
     return Reading(unshrunk, False, text, evidence | {"pooled": calibrated, "reading": "unshrunk"})
+
+
+def _not_normal(case: Case, priors: Mapping[str, Prior]) -> list[str]:
+    """List the variables whose prior or likelihood is far enough from normal to matter."""
+    return [
+        name
+        for name, prior in priors.items()
+        if (prior.shape != "normal" and prior.shrinkage > 0.03)
+        or is_skewed(case.generated, name, prior.shrinkage)
+    ]
+
+
+def _repooled(
+    case: Case, priors: Mapping[str, Prior], hyperparameters: Floats, seed: int
+) -> Sampled | None:
+    """Give the draws under priors fitted on the second stage's other terms, if that can be done."""
+    generated = case.generated
+    many = [name for name, v in generated.variables.items() if len(v.centre) >= FEWEST_ENTRIES]
+    if not (many and case.can_swap and all(_by_row(generated.variables[name]) for name in many)):
+        return None
+    covariates = {}
+    for name in many:
+        siblings = [generated.variables[other].centre for other in siblings_of(generated, name)]
+        # The size of a group often goes with its effect, and weights it in the second stage.
+        sizes = np.log(np.bincount(generated.variables[name].index))
+        covariates[name] = np.column_stack([_terms_by_entry(case, name), *siblings, sizes])
+    return repool(generated, priors, covariates, hyperparameters, seed, case.log)
+
+
+def _warn_of_skew(case: Case) -> None:
+    skewed = [name for name in case.generated.variables if is_skewed(case.generated, name)]
+    if skewed:
+        case.log.warn(
+            f"The draws of {some(skewed)} are skewed, as with few trials or small counts. If they "
+            "are a posterior, they are no sampling distribution even under a flat prior, and the "
+            "estimates may be far off. Pass first=(model, draws) and leave pooled as None."
+        )
+
+
+def _warn_not_normal(case: Case, names: list[str]) -> None:
+    if names:
+        case.log.warn(
+            f"The prior or the likelihood of {some(names)} is not normal, as with few trials or "
+            "small counts, so the estimates are corrected only approximately and may be far off. "
+            "Use a hierarchical prior with the second stage's other regressors in its mean."
+        )
 
 
 _OMITTED = (
@@ -181,6 +236,7 @@ def _hinted(
 ) -> Reading:
     generated, evidence = case.generated, {"decided_by": "user", "pooled": pooled}
     if not pooled:
+        _warn_of_skew(case)
         return Reading(generated, False, f"{SAMPLING} ({why})", evidence | {"reading": "sampling"})
     known = priors is not None and all(prior.calibrated for prior in priors.values())
     if priors is None or not known:
@@ -192,6 +248,7 @@ def _hinted(
         unshrunk, hopeless = unshrink(generated, priors, held)
         if hopeless:
             raise _cannot_unshrink(case, hopeless)
+        _warn_not_normal(case, _not_normal(case, priors))
         text = f"unshrunk: the pooling was undone before correcting ({why})"
         return Reading(unshrunk, False, text, evidence | {"reading": "unshrunk"})
     pvalue, omitted = _omitted(case, priors, guessed=not known)
@@ -225,11 +282,10 @@ def _omitted(case: Case, priors: Mapping[str, Prior], guessed: bool = False) -> 
     """Find the clearest sign that the second stage's terms predict an effect beyond its prior."""
     generated, found = case.generated, (1.0, "")
     for name, variable in generated.variables.items():
-        if not variable.by_row or variable.index.ndim != 1 or len(variable.centre) < _FEW_ENTRIES:
+        if not _by_row(variable) or len(variable.centre) < _FEW_ENTRIES:
             continue
-        terms = case.regressors({name, *siblings_of(generated, name)})
-        counts = np.bincount(variable.index)[:, None]
-        covariates = group_sums(terms.to_numpy(dtype=float), variable.index) / counts
+        terms = _terms_by_entry(case, name)
+        covariates = terms.to_numpy()
         if guessed:
             covariates = covariates * ~_already_in_prior(generated, name, priors[name], covariates)
         pvalue, strength = omitted_from_prior(generated, name, priors, covariates)
@@ -238,6 +294,18 @@ def _omitted(case: Case, priors: Mapping[str, Prior], guessed: bool = False) -> 
             culprits = labels[strength >= min(3.0, strength.max())]
             found = pvalue, f"The estimates of {name!r} are predicted by {some(culprits)}"
     return found
+
+
+def _by_row(variable: Variable) -> bool:
+    return variable.by_row and variable.index.ndim == 1
+
+
+def _terms_by_entry(case: Case, name: str) -> pd.DataFrame:
+    """Average the second stage's other terms over the rows of each entry."""
+    terms = case.regressors({name, *siblings_of(case.generated, name)})
+    index = case.generated.variables[name].index
+    means = group_sums(terms.to_numpy(dtype=float), index) / np.bincount(index)[:, None]
+    return pd.DataFrame(means, columns=terms.columns)
 
 
 def _already_in_prior(generated: Sampled, name: str, prior: Prior, covariates: Floats) -> Floats:

@@ -128,7 +128,9 @@ class Regression:
             weights = np.exp(x @ theta)
             leverage = weights * np.einsum("ij,ij->i", x @ invert((x.T * weights) @ x), x)
             scores = scores / (1 - np.minimum(leverage, 0.5))[:, None]
-        return net_variance(scores, rows.mean(sums, k), rows.generated.count, under)
+        # An observed outcome holds the noise in the true regressors. A posterior mean holds none.
+        held = not (role is Role.TRUTH and rows.outcome_moves)
+        return net_variance(scores, rows.mean(sums, k), rows.generated.count, under, held)
 
     def _solve(
         self, equations: Callable[[Floats], Solution], start: Floats, remedy: str

@@ -91,6 +91,11 @@ class Rows:
         """Whether each draw adds noise of mean zero to the columns, in proportion to its scale."""
         return isinstance(self.design, Linear) and self.generated.additive
 
+    @property
+    def outcome_moves(self) -> bool:
+        """Whether the outcome is generated."""
+        return len(self.scales) > self.x.shape[1] - self.n_fixed
+
     def drift(self, scale: float) -> Floats | None:
         """Find the mean (m, n) of the noise that the fixed columns absorb, if it has one."""
         if self.additive or not self.n_fixed:

@@ -98,14 +98,14 @@ class Stage(Protocol):
 
 
 def net_variance(
-    rows: Floats, means: list[Floats], count: int, under: list[Dependence]
+    rows: Floats, means: list[Floats], count: int, under: list[Dependence], held: bool = True
 ) -> list[Floats]:
-    """Take from the scores' variance the first-stage noise that they hold already.
+    """Take from the scores' variance the first-stage noise if it is ``held`` in them, else add it.
 
     ``means`` are averages over ``count`` draws: of each row's shift (n, q), and then of each
     dependence's variance of those shifts.
     """
-    centred, unbiased = rows - rows.mean(axis=0), count / (count - 1)
+    centred, unbiased = rows - rows.mean(axis=0), count / (count - 1) * (1 if held else -1)
     return [
         one.variance(centred) - (mean - one.variance(means[0])) * unbiased
         for one, mean in zip(under, means[1:], strict=True)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 import bayesdebias as bd
 from bayesdebias.bayes._arviz import to_container
@@ -106,20 +107,13 @@ def test_two_effects_are_unshrunk_together(correlation):
     assert abs(fit.plug_in.params["b"] - expected[1]) > 0.1 or correlation
 
 
-def test_a_beta_prior_that_fits_is_pooled_and_one_that_does_not_warns():
-    schools = Schools(1000)
-    rng = schools.rng
-    p = rng.beta(4, 4, 1000)
-    wins, data = rng.binomial(12, p), schools.data.assign(y=p + 0.05 * rng.normal(size=1000))
-
-    def fit(a):
-        model = model_of(schools, lambda: pm.Beta("p", a, a, dims="school"))
-        draws = dataset(schools.ids, p=rng.beta(a + wins, a + 12 - wins, (600, 1000)))
-        return bd.two_stage("y ~ p", data, first=(model, draws))
-
-    assert fit(4).params["p"] == pytest.approx(1, abs=0.07)
-    with pytest.warns(bd.InferenceWarning, match="only approximately"):
-        assert fit(1).diagnostics["shrinkage"]["p"] == pytest.approx(2 / 14, abs=0.01)
+def test_a_pooled_outcome_has_the_error_of_its_measurements():
+    schools = Schools(1000, correlation=0.6)
+    draws = schools.hierarchical(on_w=True)
+    fit = bd.two_stage("skill ~ w", schools.data, first=draws, pooled=True)
+    raw = smf.ols("measured ~ w", schools.data.assign(measured=schools.measured)).fit()
+    assert fit.params["w"] == pytest.approx(raw.params["w"], abs=0.005)
+    assert fit.std_errors["w"] == pytest.approx(raw.bse["w"], rel=0.08)
 
 
 def test_effects_that_are_almost_all_prior_are_refused():
