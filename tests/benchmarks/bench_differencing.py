@@ -42,7 +42,7 @@ def run():
     ours, peak = isolated(prepare, 100_000)
     job = "afd, logit, 100,000 units, 4 periods"
     yield Row(job, ours, PEER, theirs, peak, "ratio at most 0.2, under 1 GB")
-    yield Row(
-        job, ours, "a tenth of the size", isolated(prepare, 10_000)[0], peak, "ratio at most 12"
-    )
+    tenth, tenth_peak = isolated(prepare, 10_000)
+    yield Row("afd, logit, 10,000 units, 4 periods", tenth, peak_mb=tenth_peak)
+    yield Row(job, ours, "a tenth of the size", tenth, peak, "ratio at most 12")
     yield from scaling("afd, logit, 500 units, {} periods", prepare_long, 14)
