@@ -16,6 +16,7 @@ from bayesdebias.results._result import Result
 from bayesdebias.twostage._custom import UserStage
 from bayesdebias.twostage._custom_build import build_custom, discover
 from bayesdebias.twostage._dependence import Dependence, check_dependence, dependence_of
+from bayesdebias.twostage._evidence import Case
 from bayesdebias.twostage._families import FAMILIES
 from bayesdebias.twostage._formula_stage import (
     Built,
@@ -25,7 +26,7 @@ from bayesdebias.twostage._formula_stage import (
 )
 from bayesdebias.twostage._generated import Generated, Sampled
 from bayesdebias.twostage._inference import CORRECTIONS, TITLES, Inference, bread, infer, solve
-from bayesdebias.twostage._reading import POOLED, SAMPLING, Case, Reading, read
+from bayesdebias.twostage._reading import POOLED, SAMPLING, Reading, read
 from bayesdebias.twostage._regression import Regression
 from bayesdebias.twostage._result import TwoStageResult
 from bayesdebias.twostage._source import Bound, open_source

@@ -11,18 +11,25 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from bayesdebias._errors import IdentificationError, SilentLog, WarningLog, some
-from bayesdebias.bayes._posterior import Posterior
+from bayesdebias._errors import IdentificationError, SilentLog, some
 from bayesdebias.bayes._shrinkage import draw_prior, measure_shrinkage, total_log_prior
 from bayesdebias.numerics._types import Floats
-from bayesdebias.numerics._variance import group_sums
-from bayesdebias.twostage._generated import Generated, Sampled, Variable
+from bayesdebias.twostage._evidence import (
+    FEW_ENTRIES,
+    NEGLIGIBLE,
+    Case,
+    draws_of,
+    find_omitted,
+    is_by_row,
+    looks_hierarchical,
+    scalar_names,
+    terms_by_entry,
+)
+from bayesdebias.twostage._generated import Generated, Sampled
 from bayesdebias.twostage._matching import by_draw, entry_labels
 from bayesdebias.twostage._prior import (
     Prior,
-    omitted_from_prior,
     prior_from_draws,
     prior_from_shrinkage,
     siblings_of,
@@ -30,10 +37,8 @@ from bayesdebias.twostage._prior import (
 )
 from bayesdebias.twostage._repool import FEWEST_ENTRIES, is_skewed, repool
 
-_NEGLIGIBLE = 0.002  # shrinkage
 _MATERIAL = 0.05
 _SUSPECTED, _CLEAR = 0.05, 0.001  # p-values for predictors that the prior leaves out
-_FEW_ENTRIES = 8
 
 SAMPLING = "not pooled: the draws are the estimates' sampling distribution"
 POOLED = "pooled: the estimates are already shrunk, and the draws stand for the true values"
@@ -50,24 +55,12 @@ class Reading:
     other: Callable[[], "Reading"] | None = None  # the opposite reading, if this one is a guess
 
 
-@dataclass(frozen=True)
-class Case:
-    """Stored draws, and what the second stage does with them."""
-
-    generated: Sampled
-    posterior: Posterior
-    regressors: Callable[[set[str]], pd.DataFrame]  # the terms, by row, free of some variables
-    outcomes: frozenset[str]  # the variables on the left of the formula
-    can_swap: bool  # the second stage knows the outcome's mean given the true values
-    log: WarningLog
-
-
 def read(case: Case, pooled: bool | None, seed: int) -> Reading:
     """Follow the user's hint, or else the prior, or else a guess that the caller must check."""
     priors, hyperparameters = _priors(case, seed)
     if priors is None:
         if pooled is None:
-            guess = _looks_hierarchical(case)
+            guess = looks_hierarchical(case)
             quiet = replace(case, log=SilentLog())
             chosen = _hinted(case, guess, "assumed, as the prior is unknown")
             return Reading(
@@ -95,7 +88,7 @@ def _priors(case: Case, seed: int) -> tuple[dict[str, Prior] | None, Floats]:
     posterior, names = case.posterior, list(case.generated.variables)
     drawn = draw_prior(posterior, names, seed)
     if drawn is None:
-        return _from_log_prior(case), _columns(case, [])
+        return _from_log_prior(case), draws_of(case, [])
     priors = {n: prior_from_draws(by_draw(posterior.draws[n]), drawn.values[n]) for n in names}
     first = priors[names[0]]
     if first.shape == "long-tailed" and not first.calibrated:
@@ -105,19 +98,19 @@ def _priors(case: Case, seed: int) -> tuple[dict[str, Prior] | None, Floats]:
     for name, prior in priors.items():
         flat, learned = name in drawn.flat, name in drawn.learned
         priors[name] = replace(prior, draws=drawn.values[name], flat=flat, learned=learned)
-    return priors, _columns(case, list(drawn.hyperparameters))[case.generated.order]
+    return priors, draws_of(case, list(drawn.hyperparameters))[case.generated.order]
 
 
 def _from_log_prior(case: Case) -> dict[str, Prior] | None:
     """Measure the prior from each draw's total log prior, which can speak for one variable only."""
     name, *others = case.generated.variables
     draws = by_draw(case.posterior.draws[name])
-    if others or draws.shape[1] < _FEW_ENTRIES or not draws.std(axis=0).any():
+    if others or draws.shape[1] < FEW_ENTRIES or not draws.std(axis=0).any():
         return None
     log_prior = total_log_prior(case.posterior, name)
     if log_prior is None:
         return None
-    shrinkage = measure_shrinkage(draws, log_prior, _columns(case, _scalars(case)))
+    shrinkage = measure_shrinkage(draws, log_prior, draws_of(case, scalar_names(case)))
     return {name: prior_from_shrinkage(draws, shrinkage)}
 
 
@@ -134,7 +127,7 @@ def _from_priors(
         evidence | {"pooled": True, "reading": "pooled"},
     )
     calibrated = all(prior.calibrated for prior in priors.values())
-    pvalue, omitted = _omitted(case, priors) if calibrated else (1.0, "")
+    pvalue, omitted = find_omitted(case, priors) if calibrated else (1.0, "")
     suits = calibrated and case.can_swap and pvalue > _SUSPECTED and not case.outcomes
     learned = all(prior.learned for prior in priors.values())
     rough = [] if suits and learned else _not_normal(case, priors)
@@ -142,7 +135,7 @@ def _from_priors(
     if refitted is not None:
         text = "repooled: the prior was replaced by one fitted to the effects, as a hierarchy is"
         return Reading(refitted, True, text, evidence | {"pooled": True, "reading": "repooled"})
-    if most < _NEGLIGIBLE:
+    if most < NEGLIGIBLE:
         _warn_not_normal(case, rough)
         text = f"{SAMPLING} (the prior shrinks {how})"
         return Reading(generated, False, text, evidence | {"pooled": False, "reading": "sampling"})
@@ -155,10 +148,10 @@ def _from_priors(
             raise _cannot_unshrink(case, hopeless)
         if pvalue < _SUSPECTED:
             case.log.warn(_OMITTED.format(omitted, "the estimates may be biased"))
-        elif not calibrated and any(len(p.mean) >= _FEW_ENTRIES for p in priors.values()):
+        elif not calibrated and any(len(p.mean) >= FEW_ENTRIES for p in priors.values()):
             case.log.warn(_MISFIT)
         return pooled
-    if pvalue < _CLEAR and not case.outcomes and most > _NEGLIGIBLE * 10:
+    if pvalue < _CLEAR and not case.outcomes and most > NEGLIGIBLE * 10:
         case.log.warn(_OMITTED.format(omitted, "its shrinkage was undone, at a cost in precision"))
     _warn_not_normal(case, rough)
     text = f"unshrunk: the prior shrinks {how}, which was undone before correcting"
@@ -181,14 +174,14 @@ def _repooled(
     """Give the draws under priors fitted on the second stage's other terms, if that can be done."""
     generated = case.generated
     many = [name for name, v in generated.variables.items() if len(v.centre) >= FEWEST_ENTRIES]
-    if not (many and case.can_swap and all(_by_row(generated.variables[name]) for name in many)):
+    if not (many and case.can_swap and all(is_by_row(generated.variables[name]) for name in many)):
         return None
     covariates = {}
     for name in many:
         siblings = [generated.variables[other].centre for other in siblings_of(generated, name)]
         # The size of a group often goes with its effect, and weights it in the second stage.
         sizes = np.log(np.bincount(generated.variables[name].index))
-        covariates[name] = np.column_stack([_terms_by_entry(case, name), *siblings, sizes])
+        covariates[name] = np.column_stack([terms_by_entry(case, name), *siblings, sizes])
     return repool(generated, priors, covariates, hyperparameters, seed, case.log)
 
 
@@ -224,7 +217,7 @@ _MISFIT = (
 def _is_plausible(prior: Prior) -> bool:
     """Tell whether a prior that cannot be divided out is near enough the effects to be believed."""
     near = abs(prior.ratio - 1) < 0.25 * (1 - prior.shrinkage)
-    return prior.calibrated or near or len(prior.mean) < _FEW_ENTRIES
+    return prior.calibrated or near or len(prior.mean) < FEW_ENTRIES
 
 
 def _hinted(
@@ -243,7 +236,7 @@ def _hinted(
         draws = case.posterior.draws
         priors = {n: prior_from_shrinkage(by_draw(draws[n]), None) for n in generated.variables}
     if not case.can_swap:
-        scalars = _columns(case, _scalars(case))[generated.order]
+        scalars = draws_of(case, scalar_names(case))[generated.order]
         held = scalars if hyperparameters is None else hyperparameters
         unshrunk, hopeless = unshrink(generated, priors, held)
         if hopeless:
@@ -251,7 +244,7 @@ def _hinted(
         _warn_not_normal(case, _not_normal(case, priors))
         text = f"unshrunk: the pooling was undone before correcting ({why})"
         return Reading(unshrunk, False, text, evidence | {"reading": "unshrunk"})
-    pvalue, omitted = _omitted(case, priors, guessed=not known)
+    pvalue, omitted = find_omitted(case, priors, guessed=not known)
     if pvalue < _CLEAR:
         unless = "" if known else " unless its prior already has them"
         case.log.warn(
@@ -268,7 +261,7 @@ def _question_hint(case: Case, priors: Mapping[str, Prior], pooled: bool) -> Non
         fits = pooled and prior.calibrated
         if (
             not fits
-            and len(prior.mean) >= _FEW_ENTRIES
+            and len(prior.mean) >= FEW_ENTRIES
             and abs(prior.shrinkage - assumed) > _MATERIAL
         ):
             case.log.warn(
@@ -276,76 +269,6 @@ def _question_hint(case: Case, priors: Mapping[str, Prior], pooled: bool) -> Non
                 f"shrinks it by {prior.shrinkage:.0%}, so the estimates are biased. Leave pooled "
                 "as None, to correct for the prior as it is."
             )
-
-
-def _omitted(case: Case, priors: Mapping[str, Prior], guessed: bool = False) -> tuple[float, str]:
-    """Find the clearest sign that the second stage's terms predict an effect beyond its prior."""
-    generated, found = case.generated, (1.0, "")
-    for name, variable in generated.variables.items():
-        if not _by_row(variable) or len(variable.centre) < _FEW_ENTRIES:
-            continue
-        terms = _terms_by_entry(case, name)
-        covariates = terms.to_numpy()
-        if guessed:
-            covariates = covariates * ~_already_in_prior(generated, name, priors[name], covariates)
-        pvalue, strength = omitted_from_prior(generated, name, priors, covariates)
-        labels = np.array([*terms.columns, *siblings_of(generated, name)], dtype=object)
-        if pvalue < found[0] and priors[name].shrinkage > 5 * _NEGLIGIBLE:
-            culprits = labels[strength >= min(3.0, strength.max())]
-            found = pvalue, f"The estimates of {name!r} are predicted by {some(culprits)}"
-    return found
-
-
-def _by_row(variable: Variable) -> bool:
-    return variable.by_row and variable.index.ndim == 1
-
-
-def _terms_by_entry(case: Case, name: str) -> pd.DataFrame:
-    """Average the second stage's other terms over the rows of each entry."""
-    terms = case.regressors({name, *siblings_of(case.generated, name)})
-    index = case.generated.variables[name].index
-    means = group_sums(terms.to_numpy(dtype=float), index) / np.bincount(index)[:, None]
-    return pd.DataFrame(means, columns=terms.columns)
-
-
-def _already_in_prior(generated: Sampled, name: str, prior: Prior, covariates: Floats) -> Floats:
-    """Recognise covariates whose coefficient the prior learns: it shrinks nothing along them."""
-    variable = generated.variables[name]
-    centred, noise = covariates - covariates.mean(axis=0), variable.draws - variable.mean
-    # An uncertain prior scale stretches all the estimates together, which is not what is sought.
-    level = variable.mean - variable.mean.mean()
-    stretch = noise @ (level - centred @ np.linalg.lstsq(centred, level)[0])
-    along = noise @ centred
-    along -= np.outer(stretch, stretch @ along / max(stretch @ stretch, 1e-300))
-    variance = noise.var(axis=0)
-    shrunk = variance @ centred**2
-    unshrunk = variance / np.maximum(1 - variance * prior.precision[variable.entries], 0.05)
-    midway = (shrunk + unshrunk @ centred**2) / 2
-    return along.var(axis=0) > np.maximum(midway, shrunk * (1 + 5 / np.sqrt(len(noise))))
-
-
-def _looks_hierarchical(case: Case) -> bool:
-    """Look for a positive scalar that rises and falls with the spread of the effects."""
-    scalars = _columns(case, _scalars(case))[case.generated.order]
-    scalars = scalars[:, (scalars.min(axis=0) > 0) & (scalars.std(axis=0) > 0)]
-    for variable in case.generated.variables.values():
-        stretch = (variable.draws - variable.mean) @ (variable.mean - variable.mean.mean())
-        if scalars.size and len(variable.mean) >= _FEW_ENTRIES and stretch.std() > 0:
-            correlation = np.corrcoef(stretch, scalars.T)[0, 1:]
-            if np.abs(correlation).max() > max(0.15, 5 / np.sqrt(len(stretch))):
-                return True
-    return False
-
-
-def _scalars(case: Case) -> list[Any]:
-    draws, used = case.posterior.draws, case.generated.variables
-    return [n for n, v in draws.items() if n not in used and v[0, 0].size < _FEW_ENTRIES]
-
-
-def _columns(case: Case, names: list[Any]) -> Floats:
-    parts = [by_draw(case.posterior.draws[name]) for name in names]
-    columns = np.hstack([np.empty((case.generated.count, 0)), *parts])
-    return columns[:, np.isfinite(columns).all(axis=0)]
 
 
 def _cannot_unshrink(case: Case, hopeless: Mapping[str, Any]) -> IdentificationError:
