@@ -276,6 +276,12 @@ def _warn(built: Built, inference: Inference, groups: list[Dependence], log: War
             "what was estimated, and the rest is imprecise, as with a weak instrument. The "
             "intervals may cover too rarely; give the first stage more data."
         )
+    if inference.evidence.pop("dominated", False):
+        log.warn(
+            "A few extreme first-stage draws dominate the simulation, so the correction and "
+            "intervals are unreliable. Look for rows where the first stage is very uncertain, as "
+            "where it extrapolates, and drop them or give it more data there."
+        )
     if inference.evidence.pop("curved", False):
         log.warn(
             "The second stage is far from linear over the first stage's draws, so the correction "

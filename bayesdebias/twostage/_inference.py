@@ -83,7 +83,7 @@ def infer(
     cross = cross if overlap is not None else np.zeros(len(total))
     second = np.clip(np.diag(to_user @ own @ to_user.T), 0, np.maximum(total - cross, 0))
     parts = np.column_stack([total - second - cross, second, cross])
-    evidence = solution.evidence | {"draws_used": len(shifts)}
+    evidence = solution.evidence | {"draws_used": len(shifts), "dominated": _dominated(errors, cov)}
     if solution.jacobian.shape[0] > len(params):
         evidence |= _overidentification(solution, shifts, rest, predicted, correction)
     return Inference(
@@ -114,6 +114,12 @@ def _centre(errors: Floats, correction: str) -> Floats:
     if correction == "none":
         return np.zeros(errors.shape[1])
     return np.median(errors, axis=0) if correction == "median" else errors.mean(axis=0)
+
+
+def _dominated(errors: Floats, cov: Floats) -> bool:
+    """Tell whether one draw of many supplies a third of some estimate's variance."""
+    largest = np.square(errors - np.median(errors, axis=0)).max(axis=0) / len(errors)
+    return len(errors) >= 100 and bool((3 * largest > np.diag(cov)).any())
 
 
 def _combine(first: Floats, second: Floats) -> tuple[Floats, Floats]:

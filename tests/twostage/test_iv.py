@@ -145,3 +145,10 @@ def test_the_spline_and_copula_studies_run():
     spline = twostage_table1.one("C", 250, "mean", rng).set_index("term")
     assert spline["estimate"]["p"] > spline["plug_in"]["p"]
     assert twostage_copula.one(500, 40, rng)["estimate"].between(3, 6).all()
+
+
+@pytest.mark.parametrize("correction", ["mean", "median"])
+def test_a_spline_that_extrapolates_wildly_is_not_silent(correction):
+    rng = np.random.default_rng(np.random.SeedSequence(0).spawn(131)[-1])
+    with pytest.warns(bd.DataWarning), pytest.warns(bd.InferenceWarning, match="extreme first"):
+        twostage_table1.one("C", 500, correction, rng)
