@@ -209,11 +209,12 @@ def _fit(
     reading = _reading(built, bound, pooled, seed, log)
     if reading.other is None:
         return reading, run(reading)
-    guess, other = reading.evidence["pooled"], reading.other
+    guess = reading.evidence["pooled"]
     inference = run(reading)
     try:
-        stage = _stage(built, other())
-        theta = solve(stage, other().swapped, correction.replace("none", "mean")).theta
+        other = reading.other()
+        stage = _stage(built, other)
+        theta = solve(stage, other.swapped, correction.replace("none", "mean")).theta
         params = stage.basis @ theta
     except BayesDebiasError:
         finding = f"pooled={not guess} gives no stable estimate"

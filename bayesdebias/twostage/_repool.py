@@ -93,8 +93,9 @@ def _reweight(
     if discrete or (old is None and not prior.flat):
         return None
     forward, backward = _scale(ordered, old)
-    edges, points, widths = _grid(forward(ordered))
-    cells = np.searchsorted(edges[1:-1], forward(ordered))
+    scaled = forward(ordered)
+    edges, points, widths = _grid(scaled)
+    cells = np.searchsorted(edges[1:-1], scaled)
     if old is None:
         log_prior, location = np.log(np.diff(backward(edges)))[None], np.zeros(free.sum())
     else:
