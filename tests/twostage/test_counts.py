@@ -55,6 +55,14 @@ def test_the_answer_does_not_depend_on_the_prior(a):
     assert fit.params["p"] == pytest.approx(1, abs=0.06)
 
 
+def test_a_uniform_prior_weighs_as_two_trials():
+    rng = np.random.default_rng(0)
+    p = rng.beta(4, 4, 1000)
+    data = pd.DataFrame({"school": np.arange(1, 1001), "y": p + 0.05 * rng.normal(size=1000)})
+    fit = bd.two_stage("y ~ p", data, first=chances(rng, rng.binomial(12, p), 12))
+    assert fit.diagnostics["shrinkage"]["p"] == pytest.approx(2 / 14, abs=0.01)
+
+
 def test_a_logit_second_stage_with_many_rows_in_each_group():
     rng = np.random.default_rng(1)
     p = rng.beta(3, 5, 1500)
