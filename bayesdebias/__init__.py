@@ -14,7 +14,7 @@ from bayesdebias._errors import (
     InputError,
 )
 from bayesdebias._version import __version__
-from bayesdebias.data._files import read
+from bayesdebias.data import read
 from bayesdebias.differencing import AFDResult, Grid, afd, afd_population
 from bayesdebias.mixed import LMMResult, PLMMResult, lmm, plmm
 from bayesdebias.network import NetworkResult, mes, simulate_mes
@@ -31,9 +31,7 @@ from bayesdebias.orthogonal import (
     team_production,
     variance_decomposition,
 )
-from bayesdebias.results._inference import WaldTest
-from bayesdebias.results._load import load
-from bayesdebias.results._result import Result
+from bayesdebias.results import Result, WaldTest, load
 from bayesdebias.twostage import (
     Distance,
     FirstStage,

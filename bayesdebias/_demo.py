@@ -4,13 +4,11 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias import datasets
-from bayesdebias.bayes._arviz import group_of
-from bayesdebias.bayes._example import skill_model
-from bayesdebias.data._labels import encode_ids
+from bayesdebias.bayes import group_of, skill_model
+from bayesdebias.data import encode_ids
 from bayesdebias.differencing import afd
-from bayesdebias.numerics._types import Floats
-from bayesdebias.results._result import Result
-from bayesdebias.results._summary import text_table
+from bayesdebias.numerics import Floats
+from bayesdebias.results import Result, text_table
 from bayesdebias.twostage import two_stage
 
 

@@ -13,10 +13,8 @@ from bayesdebias._commands import COMMANDS, READING, Options
 from bayesdebias._demo import run_demo
 from bayesdebias._errors import BayesDebiasError, BayesDebiasWarning, InputError, nearest
 from bayesdebias._version import __version__
-from bayesdebias.data._files import read, read_draws
-from bayesdebias.results._atomic import check_destination
-from bayesdebias.results._load import load
-from bayesdebias.results._result import Result
+from bayesdebias.data import read, read_draws
+from bayesdebias.results import Result, check_destination, load
 
 __all__ = ["main"]
 

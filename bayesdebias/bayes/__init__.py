@@ -1,1 +1,37 @@
 """The only code that imports PyMC, PyTensor or ArviZ, and only when first needed."""
+
+from bayesdebias.bayes._arviz import group_of, to_container
+from bayesdebias.bayes._example import skill_model
+from bayesdebias.bayes._families import Distribution, compile_family, threshold_model
+from bayesdebias.bayes._posterior import (
+    MIN_DRAWS,
+    Posterior,
+    check_posterior,
+    is_model,
+    open_posterior,
+    read_posterior,
+    variable_names,
+)
+from bayesdebias.bayes._priors import Density, compile_density
+from bayesdebias.bayes._shrinkage import draw_prior, measure_shrinkage, total_log_prior
+
+__all__ = [
+    "MIN_DRAWS",
+    "Density",
+    "Distribution",
+    "Posterior",
+    "check_posterior",
+    "compile_density",
+    "compile_family",
+    "draw_prior",
+    "group_of",
+    "is_model",
+    "measure_shrinkage",
+    "open_posterior",
+    "read_posterior",
+    "skill_model",
+    "threshold_model",
+    "to_container",
+    "total_log_prior",
+    "variable_names",
+]

@@ -3,8 +3,8 @@
 from typing import Any
 
 from bayesdebias.bayes._runtime import import_pymc
-from bayesdebias.data._labels import Ids
-from bayesdebias.numerics._types import Floats
+from bayesdebias.data import Ids
+from bayesdebias.numerics import Floats
 
 
 def skill_model(wages: Floats, men: Ids) -> Any:

@@ -16,8 +16,7 @@ from bayesdebias.bayes._graphs import (
     numpy_function,
 )
 from bayesdebias.bayes._runtime import import_pymc, import_pytensor
-from bayesdebias.numerics._progress import status
-from bayesdebias.numerics._types import Floats, Ints
+from bayesdebias.numerics import Floats, Ints, status
 
 MAX_OUTCOMES = 257
 _CANDIDATES = np.arange(-2 * MAX_OUTCOMES, 2 * MAX_OUTCOMES)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesdebias._errors import InputError
 from bayesdebias.bayes._runtime import import_pymc, import_pytensor, quiet
-from bayesdebias.numerics._types import Floats
+from bayesdebias.numerics import Floats
 
 
 @contextmanager

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy import fft
 
 from bayesdebias._errors import WarningLog, some
-from bayesdebias.numerics._types import Floats
+from bayesdebias.numerics import Floats
 
 _BLOCK_CELLS = 1_000_000
 

@@ -12,9 +12,8 @@ from bayesdebias._errors import ConvergenceError, InputError, WarningLog, neares
 from bayesdebias.bayes._arviz import group_of
 from bayesdebias.bayes._mixing import check_mixing
 from bayesdebias.bayes._runtime import import_pymc, quiet
-from bayesdebias.data._options import check_size
-from bayesdebias.numerics._parallel import single_thread, stream
-from bayesdebias.numerics._progress import status
+from bayesdebias.data import check_size
+from bayesdebias.numerics import single_thread, status, stream
 
 MIN_DRAWS = 20
 MAX_SAMPLED_CELLS = 500_000_000

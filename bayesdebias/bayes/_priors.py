@@ -9,7 +9,7 @@ import numpy as np
 from bayesdebias._errors import BayesDebiasError, InputError
 from bayesdebias.bayes._graphs import building, is_distribution, log_probability, numpy_function
 from bayesdebias.bayes._runtime import import_pytensor
-from bayesdebias.numerics._types import Floats
+from bayesdebias.numerics import Floats
 
 
 @dataclass(frozen=True)

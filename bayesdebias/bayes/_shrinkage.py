@@ -10,8 +10,7 @@ import xarray as xr
 from bayesdebias.bayes._arviz import to_container
 from bayesdebias.bayes._posterior import Posterior, private_copy, shape_size
 from bayesdebias.bayes._runtime import import_pymc, import_pytensor, quiet
-from bayesdebias.numerics._parallel import stream
-from bayesdebias.numerics._types import Floats
+from bayesdebias.numerics import Floats, stream
 
 _PRIOR_CELLS = 20_000_000
 _SAMPLE = ("chain", "draw")

@@ -1,1 +1,82 @@
 """Files, formulas, panels, networks and folds: labelled input in, checked arrays out."""
+
+from bayesdebias.data._columns import independent_columns
+from bayesdebias.data._contextual import contextual_columns
+from bayesdebias.data._contrasts import Contrast, contrasts
+from bayesdebias.data._dependence import check_dependence, dependence_of
+from bayesdebias.data._folds import assign_folds
+from bayesdebias.data._formula import Variables, mask_nested, parse, split_formula, variables
+from bayesdebias.data._frame import as_frame, as_numbers, check_finite, column, is_missing, plain
+from bayesdebias.data._labels import Ids, encode_ids, match_labels
+from bayesdebias.data._matrix import Matrix, formula_types
+from bayesdebias.data._network import read_network
+from bayesdebias.data._options import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_level,
+    check_size,
+    public,
+)
+from bayesdebias.data._outcomes import linear
+from bayesdebias.data._panel import Panel, encode_panel
+from bayesdebias.data._sample import (
+    FEW_CLUSTERS,
+    Sample,
+    check_cluster_count,
+    per_unit,
+    select_rows,
+)
+from bayesdebias.data._separation import (
+    check_binary_separation,
+    check_count_separation,
+    check_panel_separation,
+)
+from bayesdebias.data.files.reader import existing_file, read, read_draws
+
+__all__ = [
+    "FEW_CLUSTERS",
+    "Contrast",
+    "Ids",
+    "Matrix",
+    "Panel",
+    "Sample",
+    "Variables",
+    "as_frame",
+    "as_numbers",
+    "assign_folds",
+    "check_binary_separation",
+    "check_choice",
+    "check_cluster_count",
+    "check_count_separation",
+    "check_dependence",
+    "check_finite",
+    "check_flag",
+    "check_integer",
+    "check_level",
+    "check_panel_separation",
+    "check_size",
+    "column",
+    "contextual_columns",
+    "contrasts",
+    "dependence_of",
+    "encode_ids",
+    "encode_panel",
+    "existing_file",
+    "formula_types",
+    "independent_columns",
+    "is_missing",
+    "linear",
+    "mask_nested",
+    "match_labels",
+    "parse",
+    "per_unit",
+    "plain",
+    "public",
+    "read",
+    "read_draws",
+    "read_network",
+    "select_rows",
+    "split_formula",
+    "variables",
+]

@@ -5,17 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesdebias._errors import DataWarning, WarningLog, some
-from bayesdebias.numerics._types import Bools, Floats, Ints
-from bayesdebias.numerics._variance import demean
+from bayesdebias.numerics import Bools, Floats, Ints, column_scales, within_groups
 
 _COLLINEAR = 1e-7  # unexplained share of a column's variation; above float32 rounding
 _ROUNDING = 1e-13  # variation, relative to the column's level, that is only rounding
-
-
-def column_scales(values: Floats) -> Floats:
-    """Find each column's root mean square, or 1 for a column of zeros."""
-    scales = np.sqrt(np.einsum("ij,ij->j", values, values) / len(values))
-    return np.where(scales > 0, scales, 1.0)
 
 
 def independent_columns(
@@ -37,7 +30,7 @@ def independent_columns(
         if np.linalg.eigvalsh(cosines)[0] > 1e-6:  # far from collinear: spare the QR
             return np.ones(len(names), dtype=bool)
     else:
-        values = demean(demean(values, within), within)
+        values = within_groups(values, within)
     if within is None and np.ptp(values[:, 0]) == 0 and values[0, 0] != 0:
         # Centred, a calendar year and its square are judged by their variation, not their level.
         values = np.column_stack([values[:, 0], values[:, 1:] - values[:, 1:].mean(axis=0)])

@@ -8,7 +8,7 @@ import pandas as pd
 from bayesdebias._errors import InputError, nearest
 from bayesdebias.data._formula import parse
 from bayesdebias.data._matrix import Matrix
-from bayesdebias.numerics._types import Bools
+from bayesdebias.numerics import Bools
 
 
 def contextual_columns(matrix: Matrix, contextual: Any) -> Bools:

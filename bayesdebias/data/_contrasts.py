@@ -12,7 +12,7 @@ from bayesdebias._errors import InputError
 from bayesdebias.data._formula import parse, variables
 from bayesdebias.data._labels import encode_ids
 from bayesdebias.data._matrix import Matrix, formula_types
-from bayesdebias.numerics._types import Floats
+from bayesdebias.numerics import Floats
 
 
 @dataclass(frozen=True)

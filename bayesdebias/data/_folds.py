@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesdebias._errors import InputError
-from bayesdebias.numerics._types import Ints
+from bayesdebias.numerics import Ints
 
 
 def assign_folds(n_groups: int, n_folds: int, rng: np.random.Generator) -> Ints:

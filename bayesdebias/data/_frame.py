@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import InputError, nearest, some
-from bayesdebias.numerics._types import Bools, Floats
+from bayesdebias.numerics import Bools, Floats
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayesdebias._errors import InputError, some
 from bayesdebias.data._frame import plain
-from bayesdebias.numerics._types import Ints
+from bayesdebias.numerics import Ints
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]00:00:00)?")

@@ -14,7 +14,7 @@ from bayesdebias._errors import InputError, some
 from bayesdebias.data._formula import Variables, parse, variables
 from bayesdebias.data._frame import check_finite
 from bayesdebias.data._options import check_size
-from bayesdebias.numerics._types import Bools, Floats
+from bayesdebias.numerics import Bools, Floats
 
 MAX_DESIGN_CELLS = 500_000_000
 

@@ -12,7 +12,7 @@ from bayesdebias._errors import DataWarning, InputError, WarningLog, some
 from bayesdebias.data._frame import as_frame, as_numbers, is_missing
 from bayesdebias.data._labels import encode_ids, match_labels
 from bayesdebias.data._sample import Sample
-from bayesdebias.numerics._types import Floats, Ints
+from bayesdebias.numerics import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import pandas as pd
 from bayesdebias._errors import IdentificationError, InputError, some
 from bayesdebias.data._frame import as_numbers
 from bayesdebias.data._labels import encode_ids
-from bayesdebias.numerics._types import Floats, Ints
+from bayesdebias.numerics import Floats, Ints
 
 
 def continuous(values: pd.Series) -> Floats:

@@ -11,7 +11,7 @@ from bayesdebias._errors import DataWarning, InputError, WarningLog, some
 from bayesdebias.data import _formula, _matrix
 from bayesdebias.data._frame import as_frame, as_numbers, check_column, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids
-from bayesdebias.numerics._types import Bools, Floats, Ints
+from bayesdebias.numerics import Bools, Floats, Ints
 
 FEW_CLUSTERS = 30
 _PLAIN = {np.dtype(np.float64), np.dtype(np.int64), np.dtype(bool)}

@@ -6,8 +6,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from bayesdebias._errors import IdentificationError, some
-from bayesdebias.data._columns import column_scales
-from bayesdebias.numerics._types import Floats, Ints
+from bayesdebias.numerics import Floats, Ints, column_scales
 
 _TOLERANCE = 1e-7
 _BATCH = 200

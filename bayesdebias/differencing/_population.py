@@ -9,24 +9,23 @@ import pandas as pd
 from scipy import special
 
 from bayesdebias._errors import InputError, WarningLog
-from bayesdebias.data._formula import split_formula
-from bayesdebias.data._options import check_flag, check_integer, check_size, public
-from bayesdebias.differencing import _design
-from bayesdebias.differencing._blocks import Blocks, distinct_rows, lay_out
-from bayesdebias.differencing._dense import Histories, matrix_columns, same_shape
-from bayesdebias.differencing._estimate import NODE_COUNTS, WHAT, difference_step, place_nodes
-from bayesdebias.differencing._family import Family
-from bayesdebias.differencing._identification import check_exact_moments
-from bayesdebias.differencing._matrices import read_params
-from bayesdebias.differencing._outcome import check_family, stated_outcome
-from bayesdebias.differencing._prior import Law, Rule, read_law, read_prior
-from bayesdebias.differencing._scheme import DEFAULT_ORDER, Scheme, read_orders, read_scheme
-from bayesdebias.differencing._solver import System
-from bayesdebias.numerics._parallel import single_thread
-from bayesdebias.numerics._progress import progress_bar
-from bayesdebias.numerics._roots import Root
-from bayesdebias.numerics._types import Floats, Ints
-from bayesdebias.numerics._variance import sandwich
+from bayesdebias.data import check_flag, check_integer, check_size, public, split_formula
+from bayesdebias.differencing.model import design as _design
+from bayesdebias.differencing.model.family import Family
+from bayesdebias.differencing.model.histories import Blocks, distinct_rows, lay_out
+from bayesdebias.differencing.model.outcome import check_family, stated_outcome
+from bayesdebias.differencing.model.prior import Law, Rule, read_law, read_prior
+from bayesdebias.differencing.moments.correction import (
+    DEFAULT_ORDER,
+    Scheme,
+    read_orders,
+    read_scheme,
+)
+from bayesdebias.differencing.moments.matrices import Histories, matrix_columns, same_shape
+from bayesdebias.differencing.post.labelled_matrices import read_params
+from bayesdebias.differencing.solve.estimate import NODE_COUNTS, WHAT, difference_step, place_nodes
+from bayesdebias.differencing.solve.identification import check_exact_moments
+from bayesdebias.numerics import Floats, Ints, Root, System, progress_bar, sandwich, single_thread
 
 MAX_POPULATION_OUTCOMES = 5_000_000
 _NODE_TOLERANCE = 1e-9

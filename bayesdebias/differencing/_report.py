@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import WarningLog
-from bayesdebias.differencing._estimate import Estimate, Problem, covariance, influence_of
-from bayesdebias.differencing._matrices import eigenvalues, typical_unit
-from bayesdebias.differencing._paths import estimated_errors
-from bayesdebias.differencing._plug_in import PlugIn
 from bayesdebias.differencing._result import AFDResult
-from bayesdebias.results._about import About
-from bayesdebias.results._result import Result
+from bayesdebias.differencing.moments.profile import PlugIn
+from bayesdebias.differencing.post.labelled_matrices import eigenvalues, typical_unit
+from bayesdebias.differencing.solve.estimate import Estimate, Problem, covariance, influence_of
+from bayesdebias.differencing.solve.sensitivity import estimated_errors
+from bayesdebias.results import About, Result
 
 
 def build_result(

@@ -9,16 +9,16 @@ import pandas as pd
 import xarray as xr
 
 from bayesdebias._errors import ConvergenceError
-from bayesdebias.bayes._arviz import to_container
-from bayesdebias.data._options import check_choice, check_integer, public
-from bayesdebias.differencing import _matrices, _paths
-from bayesdebias.differencing._effects import EFFECT_ORDER, average_effects
-from bayesdebias.differencing._estimate import Estimate, Problem
-from bayesdebias.differencing._posterior import effect_draws
-from bayesdebias.differencing._scheme import Scheme, read_orders
-from bayesdebias.numerics._types import Floats
-from bayesdebias.results._plots import BLUE, GREY, ORANGE, new_axes, plot_order_path
-from bayesdebias.results._result import Result
+from bayesdebias.bayes import to_container
+from bayesdebias.data import check_choice, check_integer, public
+from bayesdebias.differencing.moments.correction import Scheme, read_orders
+from bayesdebias.differencing.post import labelled_matrices as _matrices
+from bayesdebias.differencing.post.average_effects import EFFECT_ORDER, average_effects
+from bayesdebias.differencing.post.effect_draws import effect_draws
+from bayesdebias.differencing.solve import sensitivity as _paths
+from bayesdebias.differencing.solve.estimate import Estimate, Problem
+from bayesdebias.numerics import Floats
+from bayesdebias.results import BLUE, GREY, ORANGE, Result, new_axes, plot_order_path
 
 _SMALLEST_SHOWN = 1e-20
 

@@ -3,16 +3,14 @@
 from typing import Any
 
 from bayesdebias._errors import InputError, WarningLog
-from bayesdebias.data._columns import independent_columns
-from bayesdebias.data._options import check_flag, public
+from bayesdebias.data import check_flag, independent_columns, public
 from bayesdebias.mixed import _report
-from bayesdebias.mixed._estimate import estimate
-from bayesdebias.mixed._model import encode_model, mixed_rows, stack_data
 from bayesdebias.mixed._result import LMMResult
-from bayesdebias.mixed._terms import parse_mixed
-from bayesdebias.numerics._parallel import single_thread
-from bayesdebias.numerics._variance import meat
-from bayesdebias.results._about import About
+from bayesdebias.mixed.linear.design import encode_model, mixed_rows, stack_data
+from bayesdebias.mixed.linear.estimate import estimate
+from bayesdebias.mixed.linear.formula import parse_mixed
+from bayesdebias.numerics import meat, single_thread
+from bayesdebias.results import About
 
 
 @public

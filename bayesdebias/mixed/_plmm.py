@@ -8,21 +8,26 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import DataWarning, IdentificationError, InputError, WarningLog, some
-from bayesdebias.data._columns import independent_columns
-from bayesdebias.data._formula import parse, variables
-from bayesdebias.data._frame import as_frame
-from bayesdebias.data._matrix import Matrix
-from bayesdebias.data._options import check_integer, check_size, public
-from bayesdebias.mixed import _adjust, _report
-from bayesdebias.mixed._crossfit import Problem, Split, aggregate, run_split
-from bayesdebias.mixed._learners import Learners, choose_learners
-from bayesdebias.mixed._model import Model, encode_model, mixed_rows, stack_data
+from bayesdebias.data import (
+    Matrix,
+    as_frame,
+    check_integer,
+    check_size,
+    independent_columns,
+    parse,
+    public,
+    variables,
+)
+from bayesdebias.mixed import _report
 from bayesdebias.mixed._result import PLMMResult
-from bayesdebias.mixed._splitting import fold_columns, given_folds, random_folds
-from bayesdebias.mixed._terms import parse_mixed
-from bayesdebias.numerics._parallel import parallel_map, single_thread, stream
-from bayesdebias.numerics._types import Bools, Floats
-from bayesdebias.results._about import About
+from bayesdebias.mixed.dml.algorithm import Problem, Split, aggregate, run_split
+from bayesdebias.mixed.dml.folds import fold_columns, given_folds, random_folds
+from bayesdebias.mixed.dml.learners import Learners, choose_learners
+from bayesdebias.mixed.learner import adjustment as _adjust
+from bayesdebias.mixed.linear.design import Model, encode_model, mixed_rows, stack_data
+from bayesdebias.mixed.linear.formula import parse_mixed
+from bayesdebias.numerics import Bools, Floats, parallel_map, single_thread, stream
+from bayesdebias.results import About
 
 MAX_REPEATS = 1000
 MAX_REGRESSORS = 200

@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import stats
 
 from bayesdebias._errors import InputError
-from bayesdebias.data._options import check_choice
-from bayesdebias.numerics._types import Floats, Ints
-from bayesdebias.results._plots import BLUE, GREY, ORANGE, literal, new_panels
+from bayesdebias.data import check_choice
+from bayesdebias.numerics import Floats, Ints
+from bayesdebias.results import BLUE, GREY, ORANGE, literal, new_panels
 
 _MOST_POINTS = 3000
 _MOST_PANELS = 6

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesdebias.data._sample import FEW_CLUSTERS
-from bayesdebias.mixed._model import Model
-from bayesdebias.numerics._types import Floats, Ints
+from bayesdebias.data import FEW_CLUSTERS
+from bayesdebias.mixed.linear.design import Model
+from bayesdebias.numerics import Floats, Ints
 
 FLAT = (
     "The data do not determine every variance component: other values fit as well as those shown. "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias.mixed import _plots
-from bayesdebias.results._result import Result
+from bayesdebias.results import Result
 
 
 class MixedResult(Result):

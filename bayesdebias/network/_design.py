@@ -7,23 +7,20 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesdebias._errors import (
-    DataWarning,
-    IdentificationError,
-    InputError,
-    WarningLog,
-    some,
+from bayesdebias._errors import DataWarning, IdentificationError, InputError, WarningLog, some
+from bayesdebias.data import (
+    Ids,
+    Sample,
+    _outcomes,
+    check_size,
+    contextual_columns,
+    independent_columns,
+    read_network,
+    select_rows,
+    split_formula,
 )
-from bayesdebias.data import _outcomes
-from bayesdebias.data._columns import independent_columns
-from bayesdebias.data._contextual import contextual_columns
-from bayesdebias.data._formula import split_formula
-from bayesdebias.data._labels import Ids
-from bayesdebias.data._network import read_network
-from bayesdebias.data._options import check_size
-from bayesdebias.data._sample import Sample, select_rows
-from bayesdebias.network._stacks import components
-from bayesdebias.numerics._types import Bools, Floats, Ints
+from bayesdebias.network.algebra.dense_blocks import components
+from bayesdebias.numerics import Bools, Floats, Ints
 
 MAX_NODES = 2_000_000
 MAX_CELLS = 60_000_000  # nodes times terms

@@ -3,9 +3,9 @@
 import numpy as np
 
 from bayesdebias.network._design import Variables
-from bayesdebias.network._exponential import Exponential
-from bayesdebias.network._stacks import exponential_traces
-from bayesdebias.numerics._types import Floats
+from bayesdebias.network.algebra.dense_blocks import exponential_traces
+from bayesdebias.network.algebra.exponential import Exponential
+from bayesdebias.numerics import Floats
 
 
 def impacts(

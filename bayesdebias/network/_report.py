@@ -7,10 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from bayesdebias._errors import WarningLog
-from bayesdebias.network._checks import has_equal_rows
 from bayesdebias.network._design import Structure, Variables
-from bayesdebias.network._equations import Estimator
-from bayesdebias.results._about import About
+from bayesdebias.network._identification import has_equal_rows
+from bayesdebias.network.estimator.equations import Estimator
+from bayesdebias.results import About
 
 
 def describe(

@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import stats
 
 from bayesdebias._errors import BayesDebiasError
-from bayesdebias.network._surface import plot_surface
-from bayesdebias.results._result import Result
+from bayesdebias.network._plot import plot_surface
+from bayesdebias.results import Result
 
 
 class NetworkResult(Result):

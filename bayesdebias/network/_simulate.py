@@ -9,12 +9,11 @@ import pandas as pd
 from scipy import sparse
 
 from bayesdebias._errors import InputError
-from bayesdebias.data._options import check_choice, check_flag, check_integer, check_size, public
+from bayesdebias.data import check_choice, check_flag, check_integer, check_size, public
 from bayesdebias.network._design import MAX_CELLS, MAX_NODES
-from bayesdebias.network._exponential import Exponential, growth_rate
-from bayesdebias.network._ridge import LIMIT
-from bayesdebias.numerics._parallel import stream
-from bayesdebias.numerics._types import Floats, Ints
+from bayesdebias.network.algebra.exponential import Exponential, growth_rate
+from bayesdebias.network.search.ridge import LIMIT
+from bayesdebias.numerics import Floats, Ints, stream
 
 _MOST_PEERS = 5
 _GAMMA_SHAPES = {"gamma": 2.0, "chi2": 1.5}  # χ² with 3 degrees of freedom is a scaled Gamma(1.5)

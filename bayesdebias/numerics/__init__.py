@@ -1,1 +1,62 @@
 """Root finding, variances and the seeded parallel map."""
+
+from bayesdebias.numerics._dependence import Dependence
+from bayesdebias.numerics._derivatives import jacobian
+from bayesdebias.numerics._groups import (
+    Groups,
+    demean,
+    group_sums,
+    rows_by_group_size,
+    within_groups,
+)
+from bayesdebias.numerics._least_squares import COVARIANCES, inflate, leverage, orthonormal
+from bayesdebias.numerics._linalg import (
+    ceil_div,
+    column_scales,
+    covariance_root,
+    invert,
+    positive_part,
+    safe_scale,
+    symmetric,
+)
+from bayesdebias.numerics._parallel import parallel_map, single_thread, stream
+from bayesdebias.numerics._progress import progress_bar, status
+from bayesdebias.numerics._roots import Root, find_root
+from bayesdebias.numerics._system import System
+from bayesdebias.numerics._types import Bools, Floats, Ints
+from bayesdebias.numerics._variance import hac_meat, meat, sandwich
+
+__all__ = [
+    "COVARIANCES",
+    "Bools",
+    "Dependence",
+    "Floats",
+    "Groups",
+    "Ints",
+    "Root",
+    "System",
+    "ceil_div",
+    "column_scales",
+    "covariance_root",
+    "demean",
+    "find_root",
+    "group_sums",
+    "hac_meat",
+    "inflate",
+    "invert",
+    "jacobian",
+    "leverage",
+    "meat",
+    "orthonormal",
+    "parallel_map",
+    "positive_part",
+    "progress_bar",
+    "rows_by_group_size",
+    "safe_scale",
+    "sandwich",
+    "single_thread",
+    "status",
+    "stream",
+    "symmetric",
+    "within_groups",
+]

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import ConvergenceError, WarningLog
-from bayesdebias.data._options import check_integer, public
-from bayesdebias.orthogonal import _crossfit
-from bayesdebias.results._plots import plot_order_path
-from bayesdebias.results._result import Result
+from bayesdebias.data import check_integer, public
+from bayesdebias.orthogonal.splits import crossfit as _crossfit
+from bayesdebias.results import Result, plot_order_path
 
 
 class OrthogonalResult(Result):

@@ -1,1 +1,39 @@
 """The result object with its tables, plots and saved format."""
+
+from bayesdebias.results._about import About
+from bayesdebias.results._atomic import check_destination
+from bayesdebias.results._draws import N_DRAWS
+from bayesdebias.results._inference import WaldTest
+from bayesdebias.results._load import load
+from bayesdebias.results._plots import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    literal,
+    new_axes,
+    new_panels,
+    plot_order_path,
+)
+from bayesdebias.results._result import Result
+from bayesdebias.results._summary import text_table
+
+__all__ = [
+    "BLUE",
+    "GREEN",
+    "GREY",
+    "N_DRAWS",
+    "ORANGE",
+    "PURPLE",
+    "About",
+    "Result",
+    "WaldTest",
+    "check_destination",
+    "literal",
+    "load",
+    "new_axes",
+    "new_panels",
+    "plot_order_path",
+    "text_table",
+]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdebias.numerics._types import Floats
+from bayesdebias.numerics import Floats
 
 _INLINE = 64  # smaller arrays stay in the JSON, where they cost less than a netCDF variable
 

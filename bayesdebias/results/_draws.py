@@ -5,9 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from bayesdebias.numerics._parallel import stream
-from bayesdebias.numerics._types import Floats
-from bayesdebias.numerics._variance import covariance_root
+from bayesdebias.numerics import Floats, covariance_root, stream
 
 N_DRAWS = 4000
 _CHAINS = 4  # the draws are independent; ArviZ needs several chains for its diagnostics

@@ -11,9 +11,7 @@ from formulaic.utils.constraints import LinearConstraints
 from scipy import stats
 
 from bayesdebias._errors import IdentificationError, InputError, nearest, some
-from bayesdebias.numerics._derivatives import jacobian
-from bayesdebias.numerics._types import Floats
-from bayesdebias.numerics._variance import invert
+from bayesdebias.numerics import Floats, invert, jacobian
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from bayesdebias._errors import InputError
-from bayesdebias.data._options import public
+from bayesdebias.data import public
 from bayesdebias.results import _netcdf
 from bayesdebias.results._about import About
 from bayesdebias.results._codec import decode

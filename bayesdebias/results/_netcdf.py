@@ -12,8 +12,8 @@ import numpy as np
 
 from bayesdebias._errors import InputError
 from bayesdebias._version import __version__
-from bayesdebias.data._files import existing_file
-from bayesdebias.numerics._types import Floats
+from bayesdebias.data import existing_file
+from bayesdebias.numerics import Floats
 from bayesdebias.results._atomic import replacing
 
 FORMAT_VERSION = 1

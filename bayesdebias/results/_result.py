@@ -12,9 +12,9 @@ import xarray as xr
 from scipy import stats
 
 from bayesdebias._errors import BayesDebiasError, ConvergenceError, InputError, nearest, some
-from bayesdebias.bayes._arviz import to_container
-from bayesdebias.data._options import check_choice, check_level, public
-from bayesdebias.numerics._types import Floats
+from bayesdebias.bayes import to_container
+from bayesdebias.data import check_choice, check_level, public
+from bayesdebias.numerics import Floats
 from bayesdebias.results import _inference, _netcdf
 from bayesdebias.results._about import About
 from bayesdebias.results._codec import Encoder

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from bayesdebias.data._options import check_integer, public
+from bayesdebias.data import check_integer, public
 from bayesdebias.results._about import About
 from bayesdebias.results._atomic import replacing
 from bayesdebias.results._summary import coefficient_cells, html_table

@@ -1,11 +1,11 @@
 """Two-stage simulation inference (Houndetoungan and Maoude 2024)."""
 
-from bayesdebias.twostage._custom import Distance, Moments, Objective
-from bayesdebias.twostage._first_stage import FirstStage
-from bayesdebias.twostage._fit import two_stage
-from bayesdebias.twostage._iv import iv
-from bayesdebias.twostage._peer import peer_iv
 from bayesdebias.twostage._result import IVResult, PeerIVResult, TwoStageResult
+from bayesdebias.twostage._two_stage import two_stage
+from bayesdebias.twostage.first.first_stage import FirstStage
+from bayesdebias.twostage.instruments.iv import iv
+from bayesdebias.twostage.instruments.peer_iv import peer_iv
+from bayesdebias.twostage.second.user_spec import Distance, Moments, Objective
 
 __all__ = [
     "Distance",

@@ -8,10 +8,9 @@ import pandas as pd
 from scipy import stats
 
 from bayesdebias._errors import InputError, nearest
-from bayesdebias.bayes._arviz import to_container
-from bayesdebias.data._options import public
-from bayesdebias.results._plots import BLUE, GREY, ORANGE, literal, new_panels
-from bayesdebias.results._result import Result
+from bayesdebias.bayes import to_container
+from bayesdebias.data import public
+from bayesdebias.results import BLUE, GREY, ORANGE, Result, literal, new_panels
 
 _MOST_PANELS = 6
 

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import bayesdebias as bd
 from bayesdebias.bayes._priors import compile_density
-from bayesdebias.differencing._prior import read_law
+from bayesdebias.differencing.model.prior import read_law
 
 
 def test_a_batch_of_densities():

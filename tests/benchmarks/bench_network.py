@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import sparse
 
 import bayesdebias as bd
-from bayesdebias.network._exponential import Exponential
+from bayesdebias.network.algebra.exponential import Exponential
 from tests.benchmarks.harness import Row, cpu_seconds, isolated, scaling
 from tests.network.twin import Twin, dense_groups
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesdebias as bd
-from bayesdebias.differencing import _moments
+from bayesdebias.differencing.moments import evaluate as _moments
 from tests.differencing.naive import simulate
 
 FORMULA = "y ~ x1 + x2"

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from sklearn.ensemble import RandomForestRegressor
 
 import bayesdebias as bd
-from bayesdebias.mixed import _default
+from bayesdebias.mixed.learner import default as _default
 from models import mixed_designs, mixed_simulation
 
 FORMULA = "y ~ x + (1 | id)"

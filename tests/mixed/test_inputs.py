@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import bayesdebias as bd
-from bayesdebias.mixed import _adjust, _model
+from bayesdebias.mixed.learner import adjustment as _adjust
+from bayesdebias.mixed.linear import design as _model
 from tests.mixed.samples import nested
 
 FORMULA = "y ~ x + u + (1 + t | id)"

@@ -14,7 +14,7 @@ from sklearn.preprocessing import OneHotEncoder
 from sklearn.tree import DecisionTreeRegressor
 
 import bayesdebias as bd
-from bayesdebias.mixed._crossfit import aggregate
+from bayesdebias.mixed.dml.algorithm import aggregate
 from tests.mixed import twin
 from tests.mixed.samples import nested
 

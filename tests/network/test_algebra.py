@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from bayesdebias.network._blocks import Blocks, Groups, squared_projection_inverse
-from bayesdebias.network._exponential import Exponential, growth_rate
+from bayesdebias.network.algebra.exponential import Exponential, growth_rate
+from bayesdebias.network.algebra.sparse_low_rank import Blocks, Groups, squared_projection_inverse
 
 CODES = np.repeat([0, 1, 2], [2, 6, 4])
 SAME = CODES[:, None] == CODES

@@ -8,7 +8,8 @@ import pytest
 from scipy import linalg
 
 import bayesdebias as bd
-from bayesdebias.network import _model, _stacks
+from bayesdebias.network.algebra import dense_blocks as _stacks
+from bayesdebias.network.estimator import model as _model
 from tests.network.designs import assert_same, fit, quiet_fit, simulate
 from tests.network.twin import adjacency
 from tests.results.compare import assert_same_result

@@ -5,7 +5,7 @@ import statsmodels.api as sm
 from linearmodels.iv.covariance import kernel_weight_quadratic_spectral
 
 import bayesdebias as bd
-from bayesdebias.numerics import _variance
+from bayesdebias import numerics
 from bayesdebias.numerics._parallel import parallel_map, stream
 from bayesdebias.numerics._progress import progress_bar
 from bayesdebias.numerics._roots import find_root
@@ -18,10 +18,10 @@ UNITS = np.outer([1e6, 1, 1e-5], [1e6, 1, 1e-5])
 
 
 def test_sandwiches_match_statsmodels_at_any_scale():
-    robust = _variance.sandwich(X.T @ X, _variance.meat(SCORES))
+    robust = numerics.sandwich(X.T @ X, numerics.meat(SCORES))
     np.testing.assert_allclose(robust * UNITS, OLS.cov_HC0)
     groups = np.arange(200) % 17
-    clustered = _variance.sandwich(X.T @ X, _variance.meat(SCORES, groups))
+    clustered = numerics.sandwich(X.T @ X, numerics.meat(SCORES, groups))
     expected = sm.stats.sandwich_covariance.cov_cluster(OLS, groups, use_correction=False)
     np.testing.assert_allclose(clustered * UNITS, expected * 17 / 16)
 
@@ -29,17 +29,17 @@ def test_sandwiches_match_statsmodels_at_any_scale():
 def test_hac_matches_the_double_sum_with_linearmodels_weights():
     weights = kernel_weight_quadratic_spectral(4, 199)
     kernel = weights[np.abs(np.subtract.outer(np.arange(200), np.arange(200)))]
-    np.testing.assert_allclose(_variance.hac_meat(SCORES, 4), SCORES.T @ kernel @ SCORES)
+    np.testing.assert_allclose(numerics.hac_meat(SCORES, 4), SCORES.T @ kernel @ SCORES)
 
 
 def test_a_singular_jacobian_is_refused():
     with pytest.raises(bd.IdentificationError):
-        _variance.invert(np.array([[1.0, 2], [2, 4]]))
+        numerics.invert(np.array([[1.0, 2], [2, 4]]))
 
 
 def test_covariance_root_of_a_singular_matrix():
     cov = np.outer([1e4, 0, 1e-3], [1e4, 0, 1e-3])
-    root = _variance.covariance_root(cov)
+    root = numerics.covariance_root(cov)
     np.testing.assert_allclose(root @ root.T, cov)
 
 

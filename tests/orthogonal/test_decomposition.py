@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayesdebias as bd
-from bayesdebias.orthogonal import _two_way
+from bayesdebias.orthogonal.decomposition import two_way as _two_way
 
 from . import designs
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import bayesdebias as bd
-from bayesdebias.orthogonal import _ces
+from bayesdebias.orthogonal.teams import ces as _ces
 from models import orthogonal_orders
 
 from . import designs

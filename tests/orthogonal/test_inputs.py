@@ -9,7 +9,9 @@ import polars as pl
 import pytest
 
 import bayesdebias as bd
-from bayesdebias.orthogonal import _decomposition, _panel, _team_production
+from bayesdebias.orthogonal.decomposition import fit as _decomposition
+from bayesdebias.orthogonal.panel import fit as _panel
+from bayesdebias.orthogonal.teams import fit as _team_production
 from tests.results.compare import assert_same_result
 
 from . import designs

@@ -5,10 +5,10 @@ import pytest
 from scipy import special, stats
 
 import bayesdebias as bd
-from bayesdebias.orthogonal import _series
-from bayesdebias.orthogonal._monomials import monomials
-from bayesdebias.orthogonal._quadrature import sparse_grid
-from bayesdebias.orthogonal._taylor import Taylor
+from bayesdebias.orthogonal.taylor import elementary as _series
+from bayesdebias.orthogonal.taylor.array import Taylor
+from bayesdebias.orthogonal.taylor.monomials import monomials
+from bayesdebias.orthogonal.theorem.quadrature import sparse_grid
 
 from . import designs
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayesdebias as bd
-from bayesdebias.orthogonal._clusters import Clusters
+from bayesdebias.orthogonal.splits.clusters import Clusters
 from models import orthogonal_teams
 
 from . import designs

@@ -167,13 +167,15 @@ def test_fewer_made_up_rows_change_nothing(monkeypatch):
     schools = Schools(40, 30)
     options = {"first": schools.draws(), "pooled": False}
     fast = bd.two_stage("y ~ skill * x", schools.data, **options)
-    monkeypatch.setattr("bayesdebias.twostage._rows.Rows.compressed", lambda self, theta: self)
+    monkeypatch.setattr(
+        "bayesdebias.twostage.second.noisy_rows.Rows.compressed", lambda self, theta: self
+    )
     assert_same_numbers(fast, bd.two_stage("y ~ skill * x", schools.data, **options))
 
 
 @pytest.mark.parametrize("family", ["gaussian", "logit"])
 def test_order_of_rows_draws_and_labels_is_immaterial(family, monkeypatch):
-    monkeypatch.setattr("bayesdebias.twostage._regression._SOLVING", (0, 100))
+    monkeypatch.setattr("bayesdebias.twostage.second.glm._SOLVING", (0, 100))
     schools = Schools(rows=2, family=family)
     first, rng = schools.draws(), schools.rng
     shuffled = first.isel(school=rng.permutation(200), draw=rng.permutation(300), chain=[1, 0])

@@ -1,0 +1,234 @@
+"""Histories laid out as equal-sized arrays, with long ones cut up and repeats merged."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesdebias.data import check_size
+from bayesdebias.numerics import Bools, Floats, Ints, demean, group_sums, stream
+
+WHOLE_OUTCOMES = 1024  # a history with no more possible outcomes than this is left whole
+MAX_OUTCOMES = 70_000
+MAX_TOTAL_OUTCOMES = 2_000_000_000
+_PIECE_OUTCOMES = 128
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The modelled rows, sorted by unit and time."""
+
+    x: Floats  # (n, d), scaled, with the lagged outcomes last
+    y: Ints  # the outcome's position in the family's support, or a number of successes
+    trials: Ints
+    unit: Ints
+    run: Ints  # the unit, or with lags each of its stretches without a gap
+    lags: int
+    lag_values: Floats  # what each outcome is worth as a lag
+    weights: Floats  # by unit
+    timed: bool  # if not, a unit's rows are sorted by their content, outcome included
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """b histories of up to T periods, each with an effect of its own."""
+
+    x: Floats  # (b, T, d); a lag that falls inside the block holds the lowest outcome's value
+    y: Ints  # (b, T)
+    trials: Ints  # (b, T), with 0 for padding
+    prior: Ints  # (b,) the row of the prior's weights
+    states: Floats  # (S, d): what each state of the lagged outcomes adds to x
+    size: int  # the outcomes of one trial
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def take(self, which: Ints | Bools | slice) -> "Blocks":
+        """Select some blocks."""
+        x, y, trials, prior = (a[which] for a in (self.x, self.y, self.trials, self.prior))
+        return replace(self, x=x, y=y, trials=trials, prior=prior)
+
+    @property
+    def sizes(self) -> Ints:
+        """The possible outcomes of each period (b, T)."""
+        return np.where(self.trials == 1, self.size, self.trials + 1)
+
+    @property
+    def outcomes(self) -> Floats:
+        """The possible histories of each block."""
+        return self.sizes.prod(axis=1, dtype=float)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The distinct blocks of a panel, and how they map to its units and rows."""
+
+    blocks: Blocks
+    totals: Floats  # the weight of each distinct block, summing to one
+    distinct: Ints  # by block: its place in ``blocks``
+    unit: Ints  # by block
+    weight: Floats  # by block, on the scale of ``totals``
+    centre: Floats  # by block: what was subtracted from x
+    member_block: Ints  # a member is a row in a block; a row can be in several
+    member_row: Ints
+    member_period: Ints
+    n_cut: int  # the units whose histories were cut up for their length
+    longest_piece: int
+    n_splits: int  # at jumps in the index
+
+    def by_unit(self, moments: Floats, n_units: int) -> Floats:
+        """Sum the weighted moments of the distinct blocks within units."""
+        return group_sums(moments[self.distinct] * self.weight[:, None], self.unit, n_units)
+
+
+def lay_out(
+    rows: Rows, center: bool, block: int | None, prior_varies: bool, index: Floats | None = None
+) -> Layout:
+    """Arrange the rows in blocks of up to ``block`` periods, or by the default limits.
+
+    With ``index``, a block is also split until no row's index is more than 1 from its mean.
+    """
+    size, (n_rows, d) = len(rows.lag_values), rows.x.shape
+    # Binary periods with the same regressors are one binomial count (Example 1B).
+    merge = size == 2 and rows.lags == 0
+    kind = distinct_rows(rows.run, rows.x)[1] if merge else np.arange(n_rows)
+    member_block, member_row, share, cut = _members(rows, kind, block)
+    n_whole = len(share)
+    if index is not None:
+        member_block, member_row, origin = _split(member_block, member_row, index, rows.lags > 0)
+        share, cut = share[origin], cut[origin]
+    slots, first, slot = np.unique(
+        member_block * n_rows + kind[member_row], return_index=True, return_inverse=True
+    )
+    slot_block = slots // n_rows
+    period = np.arange(len(slots)) - np.searchsorted(slot_block, np.arange(len(share)))[slot_block]
+    lengths = np.bincount(member_block)
+    centre = np.zeros((len(share), d))
+    if center:  # never a lag, whose mean depends on the outcomes
+        fixed = d - rows.lags
+        centre[:, :fixed] = group_sums(rows.x[member_row, :fixed], member_block) / lengths[:, None]
+
+    shape = (len(share), period.max() + 1)
+    x, y, trials = np.zeros((*shape, d)), np.zeros(shape, np.int64), np.zeros(shape, np.int64)
+    x[slot_block, period] = rows.x[member_row[first]] - centre[slot_block]
+    x[np.abs(x) < 1e-14] = 0.0
+    y[slot_block, period] = np.bincount(slot, rows.y[member_row])
+    trials[slot_block, period] = np.bincount(slot, rows.trials[member_row])
+    states = np.zeros((size**rows.lags, d))
+    for lag in range(rows.lags):
+        column = d - rows.lags + lag
+        x[:, lag + 1 :, column] = rows.lag_values[0] * (trials[:, lag + 1 :] > 0)
+        states[:, column] = rows.lag_values[np.arange(len(states)) // size**lag % size]
+        states[:, column] -= rows.lag_values[0]
+
+    unit = rows.unit[member_row[np.cumsum(lengths) - 1]]
+    blocks = Blocks(x, y, trials, unit if prior_varies else np.zeros_like(unit), states, size)
+    kept, distinct = distinct_rows(blocks.prior, x, y, trials)
+    blocks = blocks.take(kept)
+    remedy = "Lower block, or use fewer categories, trials or units."
+    outcomes = blocks.outcomes
+    check_size("the number of possible histories of one unit", outcomes.max(), MAX_OUTCOMES, remedy)
+    check_size("the number of possible histories", outcomes.sum(), MAX_TOTAL_OUTCOMES, remedy)
+    weight = share * rows.weights[unit]
+    weight /= weight.sum()
+    return Layout(
+        blocks=blocks,
+        totals=np.bincount(distinct, weight),
+        distinct=distinct,
+        unit=unit,
+        weight=weight,
+        centre=centre,
+        member_block=member_block,
+        member_row=member_row,
+        member_period=period[slot],
+        n_cut=len(np.unique(unit[cut])),
+        longest_piece=int(lengths[cut].max(initial=0)),
+        n_splits=len(share) - n_whole,
+    )
+
+
+def distinct_rows(*arrays: Floats) -> tuple[Ints, Ints]:
+    """Find the first of each distinct row across the arrays, in order, and each row's code."""
+    columns = [c + 0.0 for a in arrays for c in a.reshape(len(a), -1).T]
+    key = np.zeros(len(arrays[0]), np.uint64)
+    for column in columns:  # sorting one hash is far quicker than sorting rows
+        key = (key ^ column.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        key ^= key >> np.uint64(32)
+    order = np.argsort(key)
+    new = np.append(True, key[order[1:]] != key[order[:-1]])
+    tied = np.flatnonzero(~new)
+    for column in columns:
+        new[tied] |= column[order[tied]] != column[order[tied - 1]]
+    leader = np.empty(len(key), np.int64)
+    leader[order] = np.minimum.reduceat(order, np.flatnonzero(new))[np.cumsum(new) - 1]
+    is_first = leader == np.arange(len(key))
+    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[leader]
+
+
+def _members(rows: Rows, kind: Ints, block: int | None) -> tuple[Ints, Ints, Floats, Bools]:
+    """List each block's rows, and give the blocks' weights and which of them are pieces."""
+    size = len(rows.lag_values)
+    lengths = np.bincount(rows.run)
+    starts = np.cumsum(lengths) - lengths
+    if block is None:
+        merged = np.bincount(kind, rows.trials)
+        run_of_kind = np.empty(len(merged), np.int64)
+        run_of_kind[kind] = rows.run
+        log_outcomes = np.bincount(run_of_kind, np.log(merged * (size - 1) + 1))
+        log_widest = np.log(np.maximum.reduceat(rows.trials, starts) * (size - 1) + 1)
+        whole, piece = (np.log(n + 0.5) // log_widest for n in (WHOLE_OUTCOMES, _PIECE_OUTCOMES))
+        # Very short pieces would leave bias, and a lag is not identified in fewer than three.
+        least = rows.lags + 2
+        most = np.maximum(np.maximum(piece, np.minimum(whole, 4)), least).astype(np.int64)
+        long = (log_outcomes > np.log(WHOLE_OUTCOMES + 0.5)) & (lengths > most)
+    else:
+        most, long = np.full(len(lengths), block), lengths > block
+    member_row = [np.flatnonzero(~long[rows.run])]
+    counts, share = [lengths[~long]], [np.ones((~long).sum())]
+    for length, limit in np.unique(np.column_stack([lengths, most])[long], axis=0):
+        pieces = _pieces(length, limit, dynamic=rows.lags > 0)
+        begin = starts[long & (lengths == length) & (most == limit)]
+        history = begin[:, None] + np.arange(length)
+        if not rows.timed:  # blocks must not be chosen by the outcomes in them
+            history = stream(0, int(length), int(limit)).permuted(history, axis=1)
+        member_row.append(history[:, pieces].ravel())
+        counts.append(np.full(len(begin) * len(pieces), pieces.shape[1]))
+        share.append(np.full(len(begin) * len(pieces), length / pieces.size))
+    sizes = np.concatenate(counts)
+    number = np.arange(len(sizes))
+    cut = number >= len(counts[0])
+    return np.repeat(number, sizes), np.concatenate(member_row), np.concatenate(share), cut
+
+
+def _split(block: Ints, row: Ints, index: Floats, dynamic: bool) -> tuple[Ints, Ints, Ints]:
+    """Split each block that is too wide at its largest jump, until none is.
+
+    Returns the members' blocks and rows, and the block from which each new one came.
+    """
+    order = np.arange(len(row)) if dynamic else np.lexsort((index[row], block))
+    row = row[order]
+    value, opens = index[row], np.diff(block, prepend=-1) > 0
+    while True:
+        piece, starts = np.cumsum(opens) - 1, np.flatnonzero(opens)
+        wide = np.maximum.reduceat(np.abs(demean(value, piece)), starts) > 1
+        if not wide.any():
+            return piece, row[np.lexsort((row, piece))], block[starts]
+        jump = np.where(opens, 0.0, np.abs(np.diff(value, prepend=0.0)))
+        opens = opens | wide[piece] & (jump == np.maximum.reduceat(jump, starts)[piece])
+
+
+def _pieces(length: int, limit: int, dynamic: bool) -> Ints:
+    """Cover a history with equal blocks of periods (blocks, periods).
+
+    Disjoint stretches alone would lose a treatment that starts at a boundary, and could not
+    compare time dummies across one. So a dynamic history's stretches overlap, and a static one
+    is cut a second time into interleaved periods.
+    """
+    overlap = int(dynamic)
+    count = -(-(length - overlap) // (limit - overlap))
+    periods = -(-(length - overlap) // count) + overlap
+    begin = np.arange(count) * (length - periods) // (count - 1)
+    stretches = begin[:, None] + np.arange(periods)
+    if dynamic:
+        return stretches
+    interleaved = np.argsort(np.arange(length) % count, kind="stable")
+    return np.vstack([stretches, np.sort(interleaved[stretches], axis=1)])

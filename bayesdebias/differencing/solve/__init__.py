@@ -1,0 +1,1 @@
+"""Solving the corrected moments, and judging the solution."""

@@ -1,0 +1,153 @@
+"""Solving the corrected moments, with nodes that are checked to suffice."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesdebias._errors import ConvergenceError
+from bayesdebias.differencing.model.design import Design
+from bayesdebias.differencing.model.family import Table
+from bayesdebias.differencing.model.histories import Blocks, Layout, lay_out
+from bayesdebias.differencing.model.prior import Law, Rule
+from bayesdebias.differencing.moments.correction import Scheme
+from bayesdebias.differencing.moments.evaluate import Moments
+from bayesdebias.numerics import Floats, Ints, Root, System, invert, meat, symmetric
+
+NODE_COUNTS = (32, 48, 64, 96, 128, 192, 256, 384, 512)
+WHAT = "The corrected moments"
+REMEDY = (
+    "The outcome may be almost perfectly predicted, or change in too few units. Try a lower "
+    "order, a wider prior with center=True, or fewer terms."
+)
+# How far more nodes may move a coefficient, in units of the index per standard deviation.
+_NODE_TOLERANCE = 2e-5
+_GRID_TOLERANCE = 1e-9  # a grid's points are the user's own, so its rule must stand for them
+_CHECKED_BLOCKS = 2000
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A panel and a prior, to which any scheme can be applied."""
+
+    design: Design
+    layout: Layout
+    law: Law
+    block: int | None
+    n_jobs: int | None
+    split_index: Floats | None = None
+
+    def under(self, law: Law) -> "Problem":
+        """Lay the panel out afresh for a prior."""
+        design, varies = self.design, law.by_unit is not None
+        layout = lay_out(design.rows, design.center, self.block, varies, self.split_index)
+        return replace(self, law=law, layout=layout)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A root of the moments, on the internal scale."""
+
+    scheme: Scheme
+    rule: Rule
+    root: Root
+    rows: Floats  # the distinct blocks' moments
+    influence: Floats  # (units, parameters): each unit's share of the estimation error
+    node_shift: float  # the change that more nodes would make
+    settled: bool  # whether that is within the tolerance
+
+
+def influence_of(root: Root, scores: Floats) -> Floats:
+    """Turn the units' weighted moments into their shares of the estimation error."""
+    return -scores @ invert(root.jacobian).T
+
+
+def covariance(design: Design, influence: Floats) -> Floats:
+    """Compute the sandwich of equation (22) in the user's units."""
+    return symmetric(meat(influence, design.clusters)) / np.outer(design.scales, design.scales)
+
+
+def difference_step(scheme: Scheme) -> float:
+    """Choose the step of the Jacobian; rounding error in the moments grows with the order."""
+    return 1e-6 if scheme.strength <= 2000 else 1e-5 if scheme.strength <= 50_000 else 5e-5
+
+
+def place_nodes(
+    law: Law, blocks: Blocks, weights: Floats, table: Table, theta: Floats
+) -> Callable[[int], Rule]:
+    """Aim the nodes at the effects for which outcomes are uncertain, and await their number."""
+    centre, scale = table.spread()
+    index = blocks.x @ theta[: blocks.x.shape[2]]
+    share = blocks.trials * weights[:, None]
+    mean = np.average(index, weights=share)
+    variance = np.average((index - mean) ** 2, weights=share)
+    # Rounded, the nodes do not follow small changes in the data or the starting values.
+    width = 3 * scale * 2 ** (np.round(np.log2(1 + variance / scale**2)) / 2)
+    middle = np.clip(centre - scale * np.round(mean / scale), *law.quantile([0.01, 0.99]))
+    return lambda count: law.rule(count, middle, width)
+
+
+def estimate(
+    problem: Problem,
+    scheme: Scheme,
+    starts: Sequence[Floats],
+    advance: Callable[[], None] = lambda: None,
+    near: Estimate | None = None,
+) -> Estimate:
+    """Solve from the first start that leads to a root; ``near`` lends its nodes and slope."""
+    for start in starts[:-1]:
+        try:
+            return _estimate_from(problem, scheme, start, advance, near)
+        except ConvergenceError:
+            near = None
+    return _estimate_from(problem, scheme, starts[-1], advance, near)
+
+
+def checked_blocks(layout: Layout) -> tuple[Ints, Floats]:
+    """Pick an evenly spread sample of the blocks for side checks, with weights that sum to one."""
+    count = len(layout.blocks)
+    # Steps of the golden ratio cannot fall in with any pattern in the blocks' order.
+    spread = np.unique((np.arange(_CHECKED_BLOCKS) * 0.6180339887 % 1 * count).astype(np.int64))
+    which = np.arange(count) if count <= _CHECKED_BLOCKS else spread
+    return which, layout.totals[which] / layout.totals[which].sum()
+
+
+def _fewest_nodes(blocks: Blocks, scheme: Scheme) -> int:
+    """Start with nodes to spare, unless the panel is large enough for their cost to be felt."""
+    if scheme.exact or len(blocks) <= 5000:
+        return NODE_COUNTS[0]
+    return 16 if blocks.trials.sum(axis=1).max() <= 4 else 24
+
+
+def _estimate_from(
+    problem: Problem,
+    scheme: Scheme,
+    theta: Floats,
+    advance: Callable[[], None],
+    near: Estimate | None,
+) -> Estimate:
+    design, layout, law = problem.design, problem.layout, problem.law
+    family = design.outcome.family
+    rule_of = place_nodes(law, layout.blocks, layout.totals, family.valid_table(theta), theta)
+    tolerance = _GRID_TOLERANCE if law.discrete else _NODE_TOLERANCE
+    fewest = _fewest_nodes(layout.blocks, scheme) if near is None else len(near.rule.nodes)
+    counts = [count for count in (16, 24, *NODE_COUNTS) if count >= min(fewest, NODE_COUNTS[-1])]
+    rule = rule_of(counts[0]) if near is None else near.rule
+    slope = None if near is None else near.root.jacobian
+    which, weights = checked_blocks(layout)
+    for count in [*counts[1:], 768]:
+        moments = Moments(layout.blocks, family, rule, scheme, problem.n_jobs)
+        step = difference_step(scheme)
+        system = System(moments, layout.totals, WHAT, REMEDY, step, moments.touched, advance)
+        theta, slope = system.approach(theta, slope)
+        shift = 0.0
+        if len(rule.nodes) < len(law.points):
+            rule = rule_of(count)
+            change = replace(moments, rule=rule)(theta, which) - system.at(theta)[which]
+            moved = np.linalg.solve(slope, weights @ change)
+            shift = float(np.abs(moved / np.maximum(np.abs(theta), 1.0)).max())
+        if shift <= tolerance:
+            break
+    root, rows = system.finish(theta)
+    influence = influence_of(root, layout.by_unit(rows, len(design.units)))
+    return Estimate(scheme, moments.rule, root, rows, influence, shift, shift <= tolerance)

@@ -1,0 +1,1 @@
+"""Algorithm 1: cross-fitting a learner around the linear mixed model."""

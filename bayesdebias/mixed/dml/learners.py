@@ -1,0 +1,148 @@
+"""The learners of E[X | W] and E[Y | W]: the user's, the default, or some of each."""
+
+import copy
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesdebias._errors import InputError, nearest, some
+from bayesdebias.mixed.learner.adjustment import one_hot
+from bayesdebias.mixed.learner.basis import Features
+from bayesdebias.mixed.learner.default import default_predictions
+from bayesdebias.mixed.linear.structure import Runs
+from bayesdebias.numerics import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Learners:
+    """A learner for each target (the regressors, then the outcome), with W as each needs it."""
+
+    names: tuple[str, ...]
+    chosen: tuple[Any, ...]  # None for the default
+    features: Features | None
+    matrix: Floats | None
+    frame: pd.DataFrame | None
+
+    @classmethod
+    def prepare(cls, names: Sequence[str], chosen: Sequence[Any], w: pd.DataFrame) -> "Learners":
+        """Encode the adjustment variables once, for all splits."""
+        by_name = [_selects_columns(learner) for learner in chosen if learner is not None]
+        features = Features.of(w) if len(by_name) < len(chosen) else None
+        matrix = None if all(by_name) else one_hot(w)
+        return cls(tuple(names), tuple(chosen), features, matrix, w if any(by_name) else None)
+
+    @property
+    def description(self) -> str:
+        """Name the learners for the summary."""
+        kinds = ["default" if c is None else type(c).__name__ for c in self.chosen]
+        if len(set(kinds)) > 1:
+            return ", ".join(f"{k} for {name}" for k, name in zip(kinds, self.names, strict=True))
+        return "sparse smooth terms and boosted trees" if kinds[0] == "default" else kinds[0]
+
+    def predict(
+        self, data: Floats, test: Bools, groups: Runs, units: Ints, rng: np.random.Generator
+    ) -> tuple[Floats, list[str]]:
+        """Learn ``data`` (targets, n) outside ``test``, and predict it there.
+
+        ``groups`` are the innermost groups and ``units`` code what a fold may not split. Also
+        returns what the learners warned about.
+        """
+        seeds = rng.integers(2**31, size=len(self.chosen))
+        if self.features is None:
+            predicted = np.empty((len(data), test.sum()))
+        else:
+            predicted = default_predictions(self.features, data, test, groups.codes, units, rng)
+        messages = []
+        for j, learner in enumerate(self.chosen):
+            if learner is not None:
+                with warnings.catch_warnings(record=True) as caught:
+                    warnings.simplefilter("always")
+                    predicted[j] = self._run(j, _seeded(learner, seeds[j]), data[j], test)
+                messages += [
+                    f"{type(learner).__name__} gave a {w.category.__name__}: "
+                    + str(w.message).strip().partition("\n")[0].partition(". ")[0]
+                    for w in caught
+                    if not issubclass(w.category, DeprecationWarning | PendingDeprecationWarning)
+                ]
+        return predicted, messages
+
+    def _run(self, j: int, learner: Any, target: Floats, test: Bools) -> Floats:
+        from sklearn.base import is_classifier
+
+        w: Any = self.frame if _selects_columns(learner) else self.matrix
+        who = f"The learner {type(learner).__name__} for {self.names[j]!r}"
+        classifies = hasattr(learner, "__sklearn_tags__") and is_classifier(learner)
+        if classifies and not (np.isin(target, (0, 1)).all() and hasattr(learner, "predict_proba")):
+            raise InputError(
+                f"{who} is a classifier, which suits only a 0/1 target and needs predict_proba. "
+                "Use a regressor, or give learner= a dict with one learner per target."
+            )
+        try:
+            learner.fit(w[~test], target[~test])
+            if classifies:
+                values = learner.predict_proba(w[test]) @ learner.classes_
+            else:
+                values = learner.predict(w[test])
+            values = np.asarray(values, dtype=float).reshape(test.sum())
+        except (ValueError, TypeError, KeyError, IndexError) as error:
+            raise InputError(f"{who} failed: {error} Check its settings.") from error
+        if not np.isfinite(values).all():
+            raise InputError(f"{who} predicted missing or infinite values. Check its settings.")
+        return values
+
+
+def choose_learners(learner: Any, names: Sequence[str], aliases: Sequence[set[str]]) -> list[Any]:
+    """Give each target its learner; a dict may use a target's name or one of its ``aliases``."""
+    if not isinstance(learner, Mapping):
+        return [_checked(learner)] * len(names)
+    known = [*names, *sorted(set().union(*aliases))]
+    for key in learner:
+        if key not in known:
+            raise InputError(
+                f"learner has an entry for {key!r}, which is neither the outcome nor a regressor. "
+                f"{nearest(key, dict.fromkeys(known))}"
+            )
+    chosen = []
+    for name, others in zip(names, aliases, strict=True):
+        keys = [name] if name in learner else [key for key in learner if key in others]
+        if len(keys) > 1:
+            raise InputError(f"learner has entries {some(keys)} for {name!r}. Keep one.")
+        chosen.append(_checked(learner[keys[0]]) if keys else None)
+    return chosen
+
+
+def _checked(learner: Any) -> Any:
+    usable = hasattr(learner, "fit") and hasattr(learner, "predict")
+    if learner is not None and (isinstance(learner, type) or not usable):
+        raise InputError(
+            "learner must be None for the default, a scikit-learn regressor such as "
+            f"RandomForestRegressor(), or a dict of these by target; got {learner!r}."
+        )
+    return learner
+
+
+def _settings(learner: Any) -> dict[str, Any]:
+    return learner.get_params(deep=True) if hasattr(learner, "get_params") else {}
+
+
+def _selects_columns(learner: Any) -> bool:
+    """Spot a pipeline with a ColumnTransformer, which needs the columns' names and types."""
+    return any(hasattr(step, "transformers") for step in _settings(learner).values())
+
+
+def _seeded(learner: Any, seed: int) -> Any:
+    """Clone a learner, filling in each seed that the user left to the global generator."""
+    from sklearn.base import clone
+
+    fresh = clone(learner) if hasattr(learner, "get_params") else copy.deepcopy(learner)
+    rng = np.random.default_rng(seed)
+    for name, value in sorted(_settings(fresh).items()):
+        if name.rpartition("__")[2] == "random_state" and value is None:
+            fresh.set_params(**{name: int(rng.integers(2**31))})
+        elif hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
+            value.random_state = int(rng.integers(2**31))
+    return fresh

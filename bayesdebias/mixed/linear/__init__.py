@@ -1,0 +1,1 @@
+"""The linear mixed model: its formula, likelihood and optimizer."""

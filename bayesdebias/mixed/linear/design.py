@@ -1,0 +1,274 @@
+"""From a formula and a table to the arrays of a mixed model."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations, pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from bayesdebias._errors import IdentificationError, InputError, WarningLog, some
+from bayesdebias.data import (
+    Ids,
+    Matrix,
+    Sample,
+    check_choice,
+    check_size,
+    encode_panel,
+    independent_columns,
+    linear,
+    select_rows,
+)
+from bayesdebias.mixed.linear.formula import MixedFormula, RandomTerm
+from bayesdebias.mixed.linear.structure import Level, Runs, Structure, triangular_factor
+from bayesdebias.numerics import Floats, Ints, column_scales
+
+MAX_RANDOM_EFFECTS = 20
+MAX_CELLS = 200_000_000
+
+
+@dataclass(frozen=True)
+class Factor:
+    """The names that go with one level of the structure."""
+
+    name: str
+    labels: pd.Index
+    terms: tuple[str, ...]
+    to_raw: Floats  # turns effects on the level's standardised design into effects on the terms
+
+
+@dataclass(frozen=True)
+class Model:
+    """A mixed model's data, with the rows sorted by group."""
+
+    sample: Sample
+    outcome: str
+    coding: dict[str, str]  # which label counts as 1, for an outcome with two labels
+    y: Floats
+    structure: Structure
+    factors: tuple[Factor, ...]  # from the innermost, as the structure's levels
+    lag: float | None  # the time between rows that a lag of one stands for
+
+    def clusters(self, name: Any, log: WarningLog) -> Ints | None:
+        """Return a cluster code per outermost group; None if ``name`` is None."""
+        return self.sample.clusters(name, log, within=self.top)
+
+    @property
+    def top(self) -> Ids:
+        """The outermost groups."""
+        factor = self.factors[-1]
+        return Ids(self.structure.top.codes, factor.labels.to_flat_index().rename(factor.name))
+
+
+def mixed_rows(
+    formula: MixedFormula,
+    data: Any,
+    log: WarningLog,
+    errors: str,
+    time: Any,
+    columns: Mapping[str, Any],
+) -> Sample:
+    """Select the complete rows of everything that a mixed model uses, with ``columns``."""
+    check_choice("errors", errors, ("independent", "ar1"))
+    if errors == "ar1" and time is None:
+        raise InputError("errors='ar1' needs the order of the rows. Name the time column in time=.")
+    if errors != "ar1" and time is not None:
+        raise InputError("time= only orders AR(1) errors. Add errors='ar1', or leave it out.")
+    groups = [name for term in formula.random for name in term.factor]
+    return select_rows(
+        data,
+        log,
+        formulas=[formula.outcome, formula.fixed, *(term.effects for term in formula.random)],
+        columns={"a random term": groups, "time": time, **columns},
+    )
+
+
+def encode_model(formula: MixedFormula, sample: Sample, time: Any, log: WarningLog) -> Model:
+    """Sort the rows by group, keeping their order within one, and build the random effects."""
+    nest = _nesting(formula.random, sample)
+    order, lags, lag = _hierarchical_order([codes for _, codes in nest]), None, None
+    if time is not None:
+        order, lags, lag = _in_time(sample, nest, order, time)
+    if (order[1:] < order[:-1]).any():
+        sample = sample.take(order)
+    levels, factors = [], []
+    for terms, codes in nest:
+        ordered = codes[order]
+        ends = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
+        groups = Runs(np.diff(ends, prepend=0, append=len(order)))
+        level, factor = _level(terms, groups, sample, log)
+        levels.append(level)
+        factors.append(factor)
+    check_size(
+        "the number of random effects per group, over all levels,",
+        sum(len(level.design) for level in levels),
+        MAX_RANDOM_EFFECTS,
+        "Use fewer random slopes; for a categorical one, nest it as in (1 | id/category).",
+    )
+    y = sample.outcome(formula.outcome)
+    structure = Structure(tuple(levels), lags)
+    values, coding = linear(y)
+    return Model(sample, str(y.name), coding, values, structure, tuple(factors), lag)
+
+
+def stack_data(model: Model, x: Matrix, centre: bool = False) -> Floats:
+    """Stack [X, y]', refusing an outcome that X, with a constant if ``centre``, fits exactly."""
+    width = len(x.names) + 1 + sum(len(level.design) for level in model.structure.levels)
+    rows = max(len(model.y), *(v.groups.count * len(v.design) for v in model.structure.levels))
+    check_size(
+        "the number of rows times the number of fixed and random terms",
+        rows * width,
+        MAX_CELLS,
+        "Use fewer terms, or a sample of the groups.",
+    )
+    if np.ptp(model.y) <= 1e-14 * np.abs(model.y).max():
+        raise IdentificationError(
+            f"The outcome {model.outcome!r} never varies, so there is nothing to explain. "
+            "Check the column and any filter on the rows."
+        )
+    inner = model.structure.levels[0].groups
+    if inner.count < len(model.y) and (model.y == inner.spread(model.y[inner.starts])).all():
+        raise IdentificationError(
+            f"The outcome {model.outcome!r} is constant within each {model.factors[0].name!r}, but "
+            "must vary within groups for a mixed model. Analyse one row per group."
+        )
+    if len(model.y) <= len(x.names) + centre:
+        raise IdentificationError(
+            f"{len(model.y)} rows cannot determine {len(x.names)} coefficients and the variances. "
+            "Use fewer terms."
+        )
+    data = np.empty((len(x.names) + 1, len(model.y)))
+    data[:-1], data[-1] = x.values.T, model.y
+    triangle = triangular_factor(data - data.mean(axis=1, keepdims=True) if centre else data)
+    spread = model.y.std()
+    rounding = max(1e-9 * spread, 1e-14 * np.abs(model.y).max())
+    if abs(triangle[-1, -1]) < rounding * len(model.y) ** 0.5:
+        share = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1]) * x.values.std(axis=0)
+        culprits = [name for name, s in zip(x.names, share, strict=True) if abs(s) > 1e-6 * spread]
+        raise IdentificationError(
+            f"The outcome {model.outcome!r} is predicted perfectly by {some(culprits)}, which "
+            "leaves no variance to estimate. Remove the terms that are made from the outcome."
+        )
+    return data
+
+
+def _nesting(terms: Sequence[RandomTerm], sample: Sample) -> list[tuple[list[RandomTerm], Ints]]:
+    """Gather the terms by grouping, from the innermost, refusing groupings that cross."""
+    ids = {name: sample.ids(name) for name in {name for term in terms for name in term.factor}}
+    coded = []
+    for term in terms:
+        codes = ids[term.factor[0]].codes
+        for name in term.factor[1:]:
+            codes = np.unique(codes * ids[name].count + ids[name].codes, return_inverse=True)[1]
+        coded.append((term, codes))
+    coded.sort(key=lambda pair: -pair[1].max())
+    nest = [([coded[0][0]], coded[0][1])]
+    for (inner, fine), (outer, coarse) in pairwise(coded):
+        parent = np.empty(fine.max() + 1, dtype=int)
+        parent[fine] = coarse
+        stray = np.flatnonzero(parent[fine] != coarse)
+        if len(stray):
+            a, b = ":".join(outer.factor), ":".join(inner.factor)
+            example = ":".join(str(ids[n].labels[ids[n].codes[stray].min()]) for n in inner.factor)
+            raise InputError(
+                f"The factors {a!r} and {b!r} are crossed: {b} {example} appears under more than "
+                f"one {a}. Only nested random effects are supported. If the labels of {b} restart "
+                f"within each {a}, write (1 | {a}/{b}); otherwise make one factor fixed, as C({a})."
+            )
+        if fine.max() == coarse.max():
+            nest[-1][0].append(outer)
+        else:
+            nest.append(([outer], coarse))
+    if coded[-1][1].max() == 0:
+        raise InputError(
+            f"{':'.join(coded[-1][0].factor)!r} has a single group, which cannot show a variance "
+            "between groups. Remove its random term."
+        )
+    return nest
+
+
+def _hierarchical_order(codes: Sequence[Ints]) -> Ints:
+    """Sort stably by nested codes, the last of which is outermost."""
+    if len(codes) > 1:
+        return np.lexsort(tuple(codes))
+    count = len(codes[0])
+    if (codes[0][1:] >= codes[0][:-1]).all():
+        return np.arange(count)
+    return np.sort(codes[0] * count + np.arange(count)) % count  # far faster than a stable sort
+
+
+def _in_time(
+    sample: Sample, nest: Sequence[tuple[list[RandomTerm], Ints]], order: Ints, time: Any
+) -> tuple[Ints, Floats, float]:
+    """Order each innermost group by time, and measure the gaps between its rows."""
+    (term, *_), series = nest[0]
+    unit, named = ":".join(term.factor), sample
+    if len(term.factor) > 1:
+        parts = [sample.frame[name].astype(str) for name in term.factor]
+        named = sample.assign({unit: parts[0].str.cat(parts[1:], sep=":").to_numpy(dtype=object)})
+    panel = encode_panel(named, unit, time)
+    by_source_row = np.zeros(len(sample.source))
+    by_source_row[panel.sample.rows] = panel.clock()
+    clock = by_source_row[sample.rows]
+    order = _hierarchical_order([clock, *(codes for _, codes in nest)])
+    follows = np.diff(series[order], prepend=-1) == 0
+    gaps = np.where(follows, np.diff(clock[order], prepend=0.0), 0.0)
+    if np.bincount(series).max() < 3:
+        raise IdentificationError(
+            f"AR(1) errors cannot be told from random effects unless some groups of {unit!r} have "
+            "three rows or more. Use errors='independent'."
+        )
+    lag = gaps[follows].min()
+    if np.abs(gaps / lag - np.round(gaps / lag)).max() < 1e-6:
+        return order, np.round(gaps / lag), float(lag)
+    lag = np.median(gaps[follows])
+    return order, gaps / lag, float(lag)
+
+
+def _level(
+    terms: Sequence[RandomTerm], groups: Runs, sample: Sample, log: WarningLog
+) -> tuple[Level, Factor]:
+    """Build one grouping's design, standardised in the ways that leave the model unchanged."""
+    columns = list(terms[0].factor)
+    name, names, blocks = ":".join(columns), list[str](), list[Floats]()
+    for term in terms:
+        if term.effects == "1":
+            made, values = ["Intercept"], np.ones((sample.nobs, 1))
+        else:
+            matrix = sample.matrix(term.effects)
+            labels = [f"({effect} | {name})" for effect in matrix.names]
+            matrix = matrix.select(independent_columns(matrix.values, labels, log))
+            made, values = list(matrix.names), matrix.values
+        if not made:
+            raise InputError(
+                f"The random term ({term.effects} | {name}) has no effects. Remove it, or write "
+                f"(1 | {name})."
+            )
+        names += made
+        blocks += [values] if term.correlated else np.hsplit(values, len(made))
+    _refuse_repeats(blocks, names, name)
+    triangles = [triangular_factor(block.T) / sample.nobs**0.5 for block in blocks]
+    to_raw = linalg.block_diag(*map(np.linalg.inv, triangles))
+    design = to_raw.T @ (np.hstack(blocks) if len(blocks) > 1 else blocks[0]).T
+    first = [pd.Index(sample.frame[c].array[groups.starts], name=c) for c in columns]
+    first = [i.astype(i.categories.dtype) if i.dtype == "category" else i for i in first]
+    labels = pd.MultiIndex.from_arrays(first) if len(columns) > 1 else first[0]
+    level = Level(groups, design, tuple(block.shape[1] for block in blocks))
+    return level, Factor(name, labels, tuple(names), to_raw)
+
+
+def _refuse_repeats(blocks: Sequence[Floats], names: Sequence[str], group: str) -> None:
+    """Refuse one effect in two terms, whose variance could be split between them in any way."""
+    if len(blocks) == 1 or len(names) > MAX_RANDOM_EFFECTS:
+        return
+    values = np.concatenate(blocks, axis=1)
+    values /= column_scales(values)
+    for i, j in combinations(range(len(names)), 2):
+        if min(np.abs(values[:, i] - sign * values[:, j]).max() for sign in (1, -1)) < 1e-10:
+            raise IdentificationError(
+                f"The random effect {names[j]!r} repeats {names[i]!r} over the same groups as "
+                f"{group!r}, so their variances cannot be told apart. Remove one; a slope without "
+                f"its own intercept is written (0 + t | {group})."
+            )

@@ -1,0 +1,1 @@
+"""Block-diagonal network matrices and their exponentials."""

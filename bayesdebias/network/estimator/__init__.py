@@ -1,0 +1,1 @@
+"""The paper's estimating equations and their variance."""

@@ -1,0 +1,156 @@
+"""The estimating equations of the four estimators.
+
+With d = Dy, r = d - exp(τM)Zβ and v = Qr, every estimator solves
+
+    Z(τ)'v = 0,    v'(Tx - Diag(a) x̃) = 0,    v'(Mv - Diag(b) r̃) = 0.
+
+The direct approach has x = d and the transformation approach x = r. A tilde is Q, except in the
+published robust weights, where it is the identity. The vectors a and b give the equations a mean
+of zero. Signs are those of a loss, so the Jacobian is positive where the likelihood peaks.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bayesdebias.network.algebra.sparse_low_rank import (
+    Blocks,
+    Groups,
+    projection,
+    squared_projection_inverse,
+)
+from bayesdebias.network.estimator.model import Model, Slice
+from bayesdebias.numerics import Floats
+
+_MOST_CORRECTION = 2.0  # relative to the network; a group with equal u needs at most 1
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """The user's choice of estimator."""
+
+    direct: bool
+    robust: bool
+    published: bool = False  # the robust weights of the paper
+    groupwise: bool = False  # Remark 1
+
+    @property
+    def quadratic(self) -> bool:
+        """Whether the equation for α is quadratic in the errors alone, as in (3.18)."""
+        return self.robust and not self.direct
+
+
+@dataclass(frozen=True)
+class Centring:
+    """What gives the equations for α and τ a mean of zero, by row."""
+
+    a: Floats
+    b: Floats
+    share: Floats  # the weight of the row's group in the equation for α; 1 with few exceptions
+
+
+class Equations:
+    """One estimator's equations on one model. ζ is (α, τ), or (α,) in a model without τ."""
+
+    def __init__(self, model: Model, estimator: Estimator) -> None:
+        self.model, self.estimator = model, estimator
+        self.centring = functools.lru_cache(maxsize=3)(
+            functools.partial(centring, model, estimator)
+        )
+        self._outcome = functools.lru_cache(maxsize=3)(functools.partial(model.outcome, count=2))
+
+    def solve_linear(self, zeta: Floats) -> tuple[Floats, Floats, Floats]:
+        """Find β at ζ, with the vectors d and r."""
+        alpha, tau = unpack(zeta)
+        fixed, d = self.model.at(tau), self._outcome(alpha, tau)[:, 0]
+        beta = fixed.coefficients(d)
+        return beta, d, d - fixed.carried[:, :-2] @ beta
+
+    def concentrated(self, zeta: Floats) -> Floats:
+        """Evaluate the equations for ζ with β and σ² solved out: (3.20), (4.10) and (4.31)."""
+        r = self.solve_linear(zeta)[2]
+        v = self.model.at(unpack(zeta)[1]).project(r)
+        return self._network_equations(zeta, r, v, v @ v / self.model.dof)
+
+    def full(self, theta: Floats) -> Floats:
+        """Evaluate every equation at θ = (β, ζ), followed by σ² unless robust."""
+        k, count = self.model.k, 1 + self.model.has_tau
+        beta, zeta, sigma2 = theta[:k], theta[k : k + count], theta[-1]
+        alpha, tau = unpack(zeta)
+        fixed = self.model.at(tau)
+        r = self._outcome(alpha, tau)[:, 0] - fixed.carried[:, :-2] @ beta
+        v = fixed.project(r)
+        variance = [] if self.estimator.robust else [v @ v - self.model.dof * sigma2]
+        network = self._network_equations(zeta, r, v, sigma2)
+        return np.concatenate([fixed.z.T @ v, network, variance])
+
+    def _network_equations(self, zeta: Floats, r: Floats, v: Floats, sigma2: float) -> Floats:
+        model, estimator = self.model, self.estimator
+        alpha, tau = unpack(zeta)
+        x, peers = self._outcome(alpha, tau).T
+        if estimator.quadratic:
+            x, peers = r, model.conjugate(tau, r)
+        weights, errors = self.centring(tau), model.m.matrix @ v
+        if not estimator.robust:  # (4.7), where a and b are tr(QT) / N and tr(QM) / N
+            means = model.dof * sigma2 * np.array([weights.a[0], weights.b[0]])
+            return (np.array([v @ peers, v @ errors]) - means)[: len(zeta)]
+        if not estimator.published:
+            x, r = model.at(tau).project(x), v
+        for_alpha = (weights.share * v) @ (peers - weights.a * x)
+        return np.array([for_alpha, v @ (errors - weights.b * r)])[: len(zeta)]
+
+
+def unpack(zeta: Floats) -> tuple[float, float]:
+    """Split ζ into α and τ, which is zero in a model without it."""
+    return float(zeta[0]), float(zeta[1]) if len(zeta) > 1 else 0.0
+
+
+def centring(model: Model, estimator: Estimator, tau: float) -> Centring:
+    """Compute a and b from the diagonals of QT and QMQ."""
+    fixed, m, groups = model.at(tau), model.m.matrix, model.groups
+    u, ones = fixed.u, np.ones(model.n)
+    if not estimator.robust:
+        return Centring(ones * fixed.trace / model.dof, ones * -(u @ (m @ u)) / model.dof, ones)
+    diagonal, spread = model.conjugate_diagonal(tau), m @ u
+    of_t = diagonal - u * model.conjugate_transposed(tau, u)
+    of_m = u * (u * groups.totals(u * spread) - spread - model.m.transposed.matrix @ u)
+    if estimator.published:
+        # (3.18) first takes the diagonal out of T, which comes to the same a as (4.25).
+        return Centring(of_t / (1 - u**2), of_m / (1 - u**2), ones)
+    inverse = squared_projection_inverse(u, groups)
+    a, b = inverse.apply(np.column_stack([of_t, of_m])).T
+    return Centring(a, b, _group_shares(model, fixed, inverse) if model.grouped else ones)
+
+
+def _group_shares(model: Model, fixed: Slice, inverse: Blocks) -> Floats:
+    """Weight each group in the equation for α, so that no small one can take it over.
+
+    Unless rows are normalised, QT has a part QTP, whose diagonal only a large Q Diag(a) Q can
+    cancel where Q ∘ Q is nearly singular. A group of three with an isolate gets there at τ = -1,
+    and the pole makes false roots with tiny standard errors. Such a group fades out smoothly, and
+    any group weights keep the mean at zero. In a group of two nothing cancels that diagonal.
+    """
+    groups, leak = model.groups, fixed.project(fixed.peers_of_u)  # QTu
+    diagonal = leak * fixed.u
+    correction = groups.sums(diagonal * inverse.apply(diagonal))  # its squared Frobenius norm
+    allowed = _MOST_CORRECTION * np.maximum(groups.sums(leak**2), model.squared_weights)
+    ratio = np.divide(allowed, correction, out=np.ones(len(allowed)), where=correction > allowed)
+    return (ratio * (2 - ratio) * (groups.sizes > 2))[groups.codes]
+
+
+def robust_weights(
+    t: sparse.csr_array,
+    m: sparse.csr_array,
+    u: Floats,
+    groups: Groups,
+    weights: Centring,
+    published: bool,
+) -> tuple[Blocks, Blocks]:
+    """Form the matrices A and B for which the equations for α and τ are r'Ax and r'Br."""
+    q, a, b = projection(u, groups), Blocks.of(weights.a, groups), Blocks.of(weights.b, groups)
+    if published:  # the double-barred T and Q of section 4.2
+        return q @ (Blocks.of(t, groups) - a), q @ (Blocks.of(m, groups).T @ q - b)
+    weighted = Blocks.of(weights.share, groups) @ q
+    return weighted @ (Blocks.of(t, groups) - a @ q), q @ (Blocks.of(m, groups) - b) @ q

@@ -1,0 +1,1 @@
+"""Finding the roots of the equations, and judging them."""

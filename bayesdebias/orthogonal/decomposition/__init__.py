@@ -1,0 +1,1 @@
+"""`variance_decomposition`: the variances of two sets of effects."""

@@ -1,0 +1,1 @@
+"""`orthogonal_gmm` and `OrthogonalMoment`: the user's own model and target."""

@@ -1,0 +1,1 @@
+"""`orthogonal_panel`: binary and Gaussian panels with unit effects."""

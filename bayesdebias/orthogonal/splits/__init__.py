@@ -1,0 +1,1 @@
+"""Sample splitting: solving on each split, and combining the splits."""

@@ -1,0 +1,1 @@
+"""Truncated Taylor arithmetic, which differentiates users' NumPy code to any order."""

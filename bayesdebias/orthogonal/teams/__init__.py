@@ -1,0 +1,1 @@
+"""`team_production`: the CES model of output in teams."""

@@ -1,0 +1,1 @@
+"""Theorem 1: a moment made orthogonal to the effects, for any likelihood."""

@@ -1,0 +1,1 @@
+"""First stages: reading them, and matching their entries to the rows of the data."""

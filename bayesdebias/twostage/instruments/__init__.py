@@ -1,0 +1,1 @@
+"""Instrumental variables, whose first stage is a projection: `iv` and `peer_iv`."""

@@ -1,0 +1,1 @@
+"""What the draws of a Bayesian first stage stand for, given its prior."""

@@ -1,0 +1,1 @@
+"""Second stages: formulas, their families, and the estimating equations that users write."""
