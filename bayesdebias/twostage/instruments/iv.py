@@ -23,9 +23,9 @@ from bayesdebias.data import (
 )
 from bayesdebias.numerics import COVARIANCES, Ints
 from bayesdebias.results import About, Result
-from bayesdebias.twostage._result import IVResult
 from bayesdebias.twostage.correction.simulate import CORRECTIONS, TITLES
 from bayesdebias.twostage.instruments.many_instruments import Projection, Solver, fixed_point, infer
+from bayesdebias.twostage.instruments.result import IVResult
 
 MAX_COEFFICIENTS = 5000
 MAX_SCORE_CELLS = 500_000_000

@@ -23,7 +23,6 @@ from bayesdebias.data import (
 )
 from bayesdebias.numerics import Floats, Ints, demean, within_groups
 from bayesdebias.results import About
-from bayesdebias.twostage._result import IVResult, PeerIVResult
 from bayesdebias.twostage.instruments.iv import (
     check_counts,
     check_instruments,
@@ -32,6 +31,7 @@ from bayesdebias.twostage.instruments.iv import (
 )
 from bayesdebias.twostage.instruments.many_instruments import Projection
 from bayesdebias.twostage.instruments.network_bias import network_fixed_point, propagate
+from bayesdebias.twostage.instruments.result import IVResult, PeerIVResult
 
 
 @public
