@@ -2,6 +2,15 @@
 
 from bayesdebias.numerics._dependence import Dependence
 from bayesdebias.numerics._derivatives import jacobian
+from bayesdebias.numerics._gmm import (
+    GmmFit,
+    efficient_root,
+    iterated_gmm,
+    j_test,
+    local_axes,
+    minimize_norm,
+    weight_root,
+)
 from bayesdebias.numerics._groups import (
     Groups,
     demean,
@@ -31,6 +40,7 @@ __all__ = [
     "Bools",
     "Dependence",
     "Floats",
+    "GmmFit",
     "Groups",
     "Ints",
     "Root",
@@ -39,14 +49,19 @@ __all__ = [
     "column_scales",
     "covariance_root",
     "demean",
+    "efficient_root",
     "find_root",
     "group_sums",
     "hac_meat",
     "inflate",
     "invert",
+    "iterated_gmm",
+    "j_test",
     "jacobian",
     "leverage",
+    "local_axes",
     "meat",
+    "minimize_norm",
     "orthonormal",
     "parallel_map",
     "positive_part",
@@ -58,5 +73,6 @@ __all__ = [
     "status",
     "stream",
     "symmetric",
+    "weight_root",
     "within_groups",
 ]

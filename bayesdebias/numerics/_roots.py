@@ -9,7 +9,7 @@ from bayesdebias._errors import ConvergenceError
 from bayesdebias.numerics import _derivatives
 from bayesdebias.numerics._types import Floats
 
-_HALVINGS = 20
+HALVINGS = 20  # a step a millionth as long that still gains nothing points the wrong way
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ def find_root(
     tolerance: float = 1e-9,
     max_step: float = np.inf,
     max_iterations: int = 60,
+    halvings: int = HALVINGS,
     what: str = "The estimating equations",
     remedy: str = "Check that the model is identified, or simplify it.",
 ) -> Root:
@@ -61,7 +62,7 @@ def find_root(
             if size <= tolerance * max(1.0, np.abs(x).max()):
                 return Root(x + step, slope, iteration, size)
             damping = min(1.0, max_step / size)
-            for _ in range(_HALVINGS):
+            for _ in range(halvings):
                 trial = equations(x + damping * step)
                 # Measured through the inverse Jacobian, progress is free of the equations' scale.
                 if np.linalg.norm(inverse @ trial) < np.linalg.norm(step):

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdebias._errors import ConvergenceError
-from bayesdebias.numerics._roots import Root, find_root
+from bayesdebias.numerics._roots import HALVINGS, Root, find_root
 from bayesdebias.numerics._types import Floats, Ints
 
 _LARGE = 20_000  # with more rows than this, each evaluation saved is felt
+_CENTRAL = 1e-5  # from this step up, a forward difference would be too coarse
+_NEAR = 1e-4  # a Newton step after which one more reaches full precision
 
 
 @dataclass
@@ -27,12 +29,16 @@ class System:
     patience: int = 40  # Newton steps from a distant start
     hasty: bool = True  # whether a large system may stop a step sooner
     last: tuple[Floats, Floats] | None = None
+    precision: float | None = None  # the tolerance, where the caller knows better
+    halvings: int = HALVINGS  # of one of Broyden's steps, before Newton's method takes over
 
     @property
     def tolerance(self) -> float:
         """The Newton step at which to stop. The error left after it is about its square."""
+        if self.precision is not None:
+            return self.precision
         large = self.hasty and len(self.weights) > _LARGE
-        return 1e-4 if large else 1e-7 * max(1.0, self.step / 1e-5)
+        return 1e-4 if large else 1e-7 * max(1.0, self.step / _CENTRAL)
 
     def at(self, theta: Floats) -> Floats:
         """Evaluate the rows, remembering the latest."""
@@ -47,12 +53,13 @@ class System:
 
     def jacobian(self, theta: Floats) -> Floats:
         """Differentiate the equations, skipping the rows that a parameter does not enter."""
-        base, columns = self.at(theta), []
+        base = self.at(theta)
+        columns = []
         for parameter, shift in enumerate(np.diag(self.step * np.maximum(np.abs(theta), 1.0))):
             which = self.touched(parameter)
             some, subset = (slice(None), ()) if which is None else (which, (which,))
             ahead = self.rows(theta + shift, *subset)
-            if self.step >= 1e-5:
+            if self.step >= _CENTRAL:
                 change = (ahead - self.rows(theta - shift, *subset)) / 2
             else:
                 change = ahead - base[some]
@@ -80,22 +87,28 @@ class System:
             return slope
 
         try:
-            root = self._find(start, secant, 3 * self.tolerance, 15 + 2 * len(start))
+            root = self._find(start, secant, 3 * self.tolerance, 15 + 2 * len(start), self.halvings)
         except ConvergenceError:
-            root = self._find(start, self.jacobian, 1e-4, self.patience)
+            root = self._find(start, self.jacobian, max(_NEAR, self.tolerance), self.patience)
         return root.x, root.jacobian
 
     def finish(self, theta: Floats) -> tuple[Root, Floats]:
         """Confirm the root by Newton's method, and return it with the rows there."""
         root = self._find(theta, self.jacobian, self.tolerance, 30)
-        # Like a score at a maximum, the moments must fall through the root.
+        # Like a score at a maximum, the moments must fall through the root in every direction.
+        # The sign of the determinant would pass a root at which they rise in two.
         if np.linalg.eigvals(root.jacobian).real.max() >= 0:
             raise ConvergenceError(f"{self.what} have only a spurious root. {self.remedy}")
         assert self.last is not None
         return root, self.last[1]
 
     def _find(
-        self, start: Floats, jacobian: Callable[[Floats], Floats], tolerance: float, most: int
+        self,
+        start: Floats,
+        jacobian: Callable[[Floats], Floats],
+        tolerance: float,
+        most: int,
+        halvings: int = HALVINGS,
     ) -> Root:
         # Outliers can leave one scaled coefficient in the hundreds, which must not loosen the
         # tolerance of the others. Powers of two rescale without rounding.
@@ -107,6 +120,7 @@ class System:
             tolerance=tolerance,
             max_step=self.stride,
             max_iterations=most,
+            halvings=halvings,
             what=self.what,
             remedy=self.remedy,
         )

@@ -8,7 +8,8 @@ import pandas as pd
 
 from bayesdebias._errors import ConvergenceError, WarningLog
 from bayesdebias.data import check_integer, public
-from bayesdebias.orthogonal.splits import crossfit as _crossfit
+from bayesdebias.orthogonal._orders import order_path
+from bayesdebias.orthogonal.splits.crossfit import MAX_ORDER, MAX_SPLITS, CrossFit, bootstrap
 from bayesdebias.results import Result, plot_order_path
 
 
@@ -42,12 +43,12 @@ class OrthogonalResult(Result):
         """
         usual = max(self._diagnostics["order"], 2)
         if max_order is not None:
-            max_order = check_integer("max_order", max_order, 0, _crossfit.MAX_ORDER)
+            max_order = check_integer("max_order", max_order, 0, MAX_ORDER)
         last = usual if max_order is None else max_order
 
         def compute() -> pd.DataFrame:
             plan = self._require_live("order_path()").plan
-            return _crossfit.order_path(plan, last, WarningLog())
+            return order_path(plan, last, WarningLog())
 
         return self._extra("order_path" if last == usual else f"order_path_to_{last}", compute)
 
@@ -94,12 +95,13 @@ class OrthogonalResult(Result):
         draws = check_integer("draws", draws, 10, 100_000)
         plan = self._require_live("bootstrap()").plan
         if splits is not None:
-            splits = check_integer("splits", splits, 1, _crossfit.MAX_SPLITS)
+            splits = check_integer("splits", splits, 1, MAX_SPLITS)
         splits = min(plan.splits, 10) if splits is None or plan.splits == 1 else splits
         plan = replace(plan, splits=splits, seed=seed, n_jobs=n_jobs, progress=progress)
-        replicates = _crossfit.bootstrap(plan, self._params, draws)
+        replicates = bootstrap(plan, self._params, draws)
         replicates = replicates[np.isfinite(replicates).all(axis=1)]
-        lost, log = draws - len(replicates), WarningLog()
+        lost = draws - len(replicates)
+        log = WarningLog()
         failure = f"{lost} of {draws} bootstrap samples gave no estimate"
         if lost > draws / 2:
             raise ConvergenceError(f"{failure}. {plan.design.remedy}")
@@ -125,6 +127,24 @@ class OrthogonalResult(Result):
 
     def _plot_order_path(self, ax: Any, max_order: int | None = None) -> Any:
         return plot_order_path(self.order_path(max_order), self._diagnostics["order"], ax)
+
+
+def evidence(fit: CrossFit) -> dict[str, Any]:
+    """Give the entries of the diagnostics that every cross-fitted estimator has."""
+    solutions = fit.by_split.values()
+    return {
+        "converged": True,
+        "iterations": max(solution.iterations for solution in solutions),
+        "newton_step": max(solution.step for solution in solutions),
+        "order": fit.plan.order,
+        "splits": fit.plan.splits,
+        "splits_without_root": fit.plan.splits - len(solutions),
+        "split_estimates": pd.DataFrame(
+            [solution.params for solution in solutions],
+            index=pd.Index(list(fit.by_split), name="split"),
+            columns=list(fit.plan.design.terms),
+        ),
+    }
 
 
 def order_notes(order: int) -> list[str]:

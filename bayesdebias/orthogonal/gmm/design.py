@@ -11,14 +11,14 @@ import pandas as pd
 
 from bayesdebias._errors import BayesDebiasWarning, InputError, WarningLog
 from bayesdebias.data import as_frame
-from bayesdebias.numerics import Floats, Ints, parallel_map, stream
-from bayesdebias.orthogonal.gmm.equations import Equations, Problem
+from bayesdebias.numerics import Floats, Ints, parallel_map, stream, weight_root
+from bayesdebias.orthogonal.gmm.equations import Estimands, SplitEquations
 from bayesdebias.orthogonal.gmm.function_checks import check_separable
 from bayesdebias.orthogonal.gmm.preliminary import resolve
-from bayesdebias.orthogonal.gmm.rows import Units
+from bayesdebias.orthogonal.gmm.rows import UnitRows
 from bayesdebias.orthogonal.splits.clusters import Clusters
-from bayesdebias.orthogonal.theorem import moments as _engine
 from bayesdebias.orthogonal.theorem.models import DiscreteModel
+from bayesdebias.orthogonal.theorem.moments import expand_model
 
 Fold = tuple[Ints, Floats]  # the rows that are scored, and every unit's preliminary effects
 
@@ -33,20 +33,22 @@ class Splitter:
     scored: int
 
     @classmethod
-    def of(cls, function: Any, data: Any, units: Units, folds: int, scored: int) -> "Splitter":
+    def of(cls, function: Any, data: Any, units: UnitRows, folds: int, scored: int) -> "Splitter":
         """Keep all the user's columns, with those of the model in plain types."""
         table = as_frame(data).iloc[units.sample.rows].reset_index(drop=True)
         for name, values in units.sample.frame.items():
             table[name] = values
         return cls(function, table, folds, scored)
 
-    def estimate(self, units: Units, rows: Any, seed: int, log: WarningLog) -> Floats:
+    def estimate(self, units: UnitRows, rows: Any, seed: int, log: WarningLog) -> Floats:
         """Call the estimator on some rows."""
         return resolve(self.function(self.table.iloc[rows].copy()), units, seed, log)
 
-    def split(self, units: Units, seed: int, number: int) -> tuple[list[Fold], list[str]]:
+    def split(self, units: UnitRows, seed: int, number: int) -> tuple[list[Fold], list[str]]:
         """Deal each unit's rows into folds, and estimate the effects without each fold."""
-        rng, codes, log = stream(seed, 0, number), units.ids.codes, WarningLog()
+        rng = stream(seed, 0, number)
+        codes = units.ids.codes
+        log = WarningLog()
         fold = np.empty(len(codes), dtype=np.int64)
         dealt = np.arange(len(codes)) + rng.integers(self.folds, size=units.ids.count)[codes]
         fold[np.lexsort((rng.random(len(codes)), codes))] = dealt % self.folds
@@ -63,8 +65,8 @@ class Splitter:
 class GmmDesign:
     """A model with its data, and the preliminary estimates of every split."""
 
-    units: Units
-    problem: Problem
+    units: UnitRows
+    problem: Estimands
     clusters: Clusters
     splitter: Splitter | None = None
     by_split: tuple[list[Fold], ...] = ()
@@ -127,25 +129,30 @@ class GmmDesign:
                 "estimate. Add moments, or name the moments' own parameters in start."
             )
         if moments is not None and self.problem.weight_matrix is not None:
-            _check_weights(self.problem.weight_matrix, len(moments.names))
+            weight_root(self.problem.weight_matrix, len(moments.names), "weight_matrix")
         return design
 
-    def split(self, seed: int, number: int, order: int) -> Equations:
+    def split(self, seed: int, number: int, order: int) -> SplitEquations:
         """Set up the equations of one split."""
         folds = self.by_split[number]
         blocks = [block for rows, eta in folds for block in self.units.blocks(rows, eta, order)]
-        return Equations(self.units, blocks, self.problem, self.clusters)
+        return SplitEquations(self.units, blocks, self.problem, self.clusters)
 
     def simulate(self, params: Floats, rng: np.random.Generator, splits: int) -> "GmmDesign":
         """Draw new outcomes; estimates that were given, and not made by a function, stay."""
-        units, splitter, model, log = self.units, self.splitter, self.units.model, WarningLog()
-        seed, rows = int(rng.integers(2**62)), np.arange(len(units.y))
+        units = self.units
+        splitter = self.splitter
+        model = self.units.model
+        log = WarningLog()
+        seed = int(rng.integers(2**62))
+        rows = np.arange(len(units.y))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BayesDebiasWarning)
             eta = splitter.estimate(units, rows, seed, log) if splitter else self.by_split[0][0][1]
-            theta, y = dict(zip(model._start, params, strict=False)), np.empty_like(units.y)
+            theta = dict(zip(model._start, params, strict=False))
+            y = np.empty_like(units.y)
             for block in units.blocks(rows, eta, 0):
-                drawn = _engine.expand_model(model, block, theta, 0).draw(rng)
+                drawn = expand_model(model, block, theta, 0).draw(rng)
                 y[block.rows] = drawn.reshape(len(drawn), y.shape[1], -1).transpose(0, 2, 1)
             design = replace(self, units=replace(units, y=y))
             if splitter is None:
@@ -153,19 +160,6 @@ class GmmDesign:
             table = splitter.table.copy()
             for name, values in zip(model._outcomes, y.T, strict=True):
                 discrete = isinstance(model, DiscreteModel)
-                table[name] = pd.Series(model._values).to_numpy()[values] if discrete else values
+                table[name] = model._value_array[values] if discrete else values
             design = replace(design, splitter=replace(splitter, table=table))
             return design.with_splits(seed, splits, log, 1, False)
-
-
-def _check_weights(matrix: Floats, count: int) -> None:
-    valid = matrix.shape == (count, count) and np.isfinite(matrix).all()
-    valid = valid and np.allclose(matrix, matrix.T, atol=0) and np.diag(matrix).min() > 0
-    if valid:
-        scale = np.sqrt(np.diag(matrix))
-        valid = np.linalg.eigvalsh(matrix / np.outer(scale, scale)).min() > 0
-    if not valid:
-        raise InputError(
-            f"weight_matrix must be symmetric and positive definite, with a row for each of the "
-            f"{count} moments. Leave it out for the efficient weights."
-        )

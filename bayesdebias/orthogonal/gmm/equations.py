@@ -10,23 +10,29 @@ from bayesdebias._errors import ConvergenceError, IdentificationError, InputErro
 from bayesdebias.numerics import Floats, jacobian
 from bayesdebias.orthogonal.gmm.fisher_scoring import information_scale, maximize
 from bayesdebias.orthogonal.gmm.function_checks import check_functions
-from bayesdebias.orthogonal.gmm.gauss_newton import gmm_step
-from bayesdebias.orthogonal.gmm.rows import Units
+from bayesdebias.orthogonal.gmm.rows import UnitRows
+from bayesdebias.orthogonal.gmm.second_step import gmm_step
 from bayesdebias.orthogonal.splits.clusters import Clusters
-from bayesdebias.orthogonal.splits.solve import Solution, climb, ladder, resume
-from bayesdebias.orthogonal.theorem import moments as _engine
+from bayesdebias.orthogonal.splits.solve import SplitSolution, climb, ladder, resume
 from bayesdebias.orthogonal.theorem.models import Block, DiscreteModel
-from bayesdebias.orthogonal.theorem.moments import Moments
+from bayesdebias.orthogonal.theorem.moments import UserMoments, expand_model, naming_units, scores
 from bayesdebias.orthogonal.theorem.orthogonalize import Expansion, SingularBasisError
+
+# Independent estimates give squared scores of at least the information. With this many units,
+# chance cannot bring them below this share of it.
+_UNITS_TO_JUDGE = 100
+_TOO_GOOD = 0.5
+_NOTHING_LEFT = 1e-7  # of a score's size, after orthogonalization: rounding
+_INVOLVED = 1e-3  # share of a direction's largest entry above which a parameter is named
 
 
 @dataclass(frozen=True)
-class Problem:
+class Estimands:
     """What is estimated. The parameters are θ, then those of ``start``, then the averages."""
 
     start: dict[str, float]
-    moments: Moments | None
-    target: Moments | None
+    moments: UserMoments | None
+    target: UserMoments | None
     weight_matrix: Floats | None
 
     @property
@@ -35,14 +41,18 @@ class Problem:
         return self.moments is not None and not self.start
 
 
-class Equations:
+class SplitEquations:
     """The scored rows of every fold, each with the preliminary estimates from the other folds."""
 
     def __init__(
-        self, units: Units, blocks: list[Block], problem: Problem, clusters: Clusters
+        self, units: UnitRows, blocks: list[Block], problem: Estimands, clusters: Clusters
     ) -> None:
-        self.units, self.blocks, self.problem, self.clusters = units, blocks, problem, clusters
-        self.names, self.k = [*units.model._start, *problem.start], len(units.model._start)
+        self.units = units
+        self.blocks = blocks
+        self.problem = problem
+        self.clusters = clusters
+        self.names = [*units.model._start, *problem.start]
+        self.k = len(units.model._start)
         self.start = np.array([*units.model._start.values(), *problem.start.values()])
         self._combine = np.empty(0)  # from moments to their parameters; set by solving
         self.scored = np.zeros(units.ids.count)
@@ -51,8 +61,9 @@ class Equations:
 
     def moments(self, params: Floats, order: int) -> Floats:
         """Evaluate each parameter's own moment; spare moments are combined as in the estimator."""
-        problem, inner = self.problem, params[: len(self.names)]
-        with _engine.naming_units(self.units.ids.labels):
+        problem = self.problem
+        inner = params[: len(self.names)]
+        with naming_units(self.units.ids.labels):
             parts = [] if problem.replaces_scores else [self._scores(inner, order)[0]]
             if problem.moments is not None:
                 own = self._moments(self._prepared(inner, order), inner, order)
@@ -61,10 +72,10 @@ class Equations:
                 parts.append(self._averages(inner, order) - params[len(inner) :])
         return np.hstack(parts)
 
-    def solve(self, order: int, pilot: Solution | None) -> Solution:
+    def solve(self, order: int, pilot: SplitSolution | None) -> SplitSolution:
         """Estimate θ, then the moments' parameters, then the averages."""
         problem = self.problem
-        with _engine.naming_units(self.units.ids.labels):
+        with naming_units(self.units.ids.labels):
             if problem.replaces_scores:
                 start = self._plug_in(self.start)
                 root = self._gmm(start, np.empty((len(self.scored), 0)), order)
@@ -80,7 +91,7 @@ class Equations:
 
     def check(self, order: int) -> None:
         """Refuse starting values or functions that cannot work, before any search."""
-        with _engine.naming_units(self.units.ids.labels):
+        with naming_units(self.units.ids.labels):
             for block in self.blocks:
                 at = self._at(block, self.start, 0)
                 impossible = "an observed outcome is impossible"
@@ -95,7 +106,7 @@ class Equations:
             functions = [f for f in (self.problem.moments, self.problem.target) if f is not None]
             check_functions(self.units, self.blocks, self._named(self.start), functions, order)
 
-    def named(self, function: Moments | None) -> Moments | None:
+    def named(self, function: UserMoments | None) -> UserMoments | None:
         """Learn what a function of the user's returns."""
         with np.errstate(all="ignore"):
             return function and function.prepared(self._at(self.blocks[0], self.start, 0))
@@ -113,13 +124,13 @@ class Equations:
                 information = at.effect_information()
                 ratios.append(np.array([at.likelihood_ratio()[1:] ** 2, information]))
             squares, expected = np.nansum(np.concatenate(ratios, axis=2), axis=2)
-        return len(self.scored) >= 100 and bool((squares < 0.5 * expected).all())
+        return len(self.scored) >= _UNITS_TO_JUDGE and bool((squares < _TOO_GOOD * expected).all())
 
     def _named(self, params: Floats) -> dict[str, float]:
         return dict(zip(self.names, np.append(params, self.start[len(params) :]), strict=True))
 
     def _at(self, block: Block, params: Floats, order: int) -> Expansion:
-        return _engine.expand_model(self.units.model, block, self._named(params), order)
+        return expand_model(self.units.model, block, self._named(params), order)
 
     def _by_unit(
         self, params: Floats, order: int, width: int, evaluate: Callable[[Expansion], Floats]
@@ -138,13 +149,13 @@ class Equations:
 
         def evaluate(at: Expansion) -> Floats:
             information[:] += at.information()
-            return _engine.scores(at)
+            return scores(at)
 
         if self.k == 0:
             return np.empty((len(self.scored), 0)), information
         return self._by_unit(params, order, self.k, evaluate), information
 
-    def _moments(self, moments: Moments, params: Floats, order: int) -> Floats:
+    def _moments(self, moments: UserMoments, params: Floats, order: int) -> Floats:
         return self._by_unit(params, order, len(moments.names), moments.evaluate)
 
     def _averages(self, params: Floats, order: int) -> Floats:
@@ -157,7 +168,7 @@ class Equations:
         )
         return sums / self.scored[:, None]
 
-    def _prepared(self, params: Floats, order: int) -> Moments:
+    def _prepared(self, params: Floats, order: int) -> UserMoments:
         """Choose an integration rule that suits every length of unit."""
         moments: Any = self.problem.moments
         lengths = {block.rows.shape[1]: block for block in self.blocks[::-1]}
@@ -172,9 +183,9 @@ class Equations:
         finite = isinstance(self.units.model, DiscreteModel)
         return maximize(value, lambda at: self._scores(at, 0), theta, self.names, finite)
 
-    def _theta(self, order: int, pilot: Solution | None) -> Solution:
+    def _theta(self, order: int, pilot: SplitSolution | None) -> SplitSolution:
         if self.k == 0:
-            return Solution(np.empty(0), np.empty((len(self.scored), 0)), np.empty(0), 0, 0.0)
+            return SplitSolution(np.empty(0), np.empty((len(self.scored), 0)), np.empty(0), 0, 0.0)
         centre = self._plug_in(self.start[: self.k] if pilot is None else pilot.params[: self.k])
         plain, information = self._scores(centre, 0)
         # Uncorrelated coordinates, in each of which one unit's information is one.
@@ -198,8 +209,10 @@ class Equations:
         found = None
         if pilot is not None:
             start = np.linalg.solve(axes, pilot.params[: self.k] - centre)
-            found = resume(rung(order), start, pilot.slope)
-        found = found or climb([rung(q) for q in ladder(order)[order > 0 :]], np.zeros(self.k))
+            found = resume(rung(order), start, pilot.slope, len(plain))
+        found = found or climb(
+            [rung(q) for q in ladder(order)[order > 0 :]], np.zeros(self.k), len(plain)
+        )
         return replace(
             found, params=centre + axes @ found.params, influence=found.influence @ axes.T
         )
@@ -210,29 +223,27 @@ class Equations:
         if not np.isfinite(scores).all():
             raise ConvergenceError("A derivative in the effects is not finite.")
         _, sizes, directions = np.linalg.svd(scores @ axes, full_matrices=False)
-        if sizes[-1] < 1e-7 * np.linalg.norm(plain @ axes):
+        if sizes[-1] < _NOTHING_LEFT * np.linalg.norm(plain @ axes):
             loads = np.abs(axes @ directions[-1]) * np.linalg.norm(plain, axis=0)
-            names = some(self.names[j] for j in np.flatnonzero(loads > 1e-3 * loads.max()))
+            names = some(self.names[j] for j in np.flatnonzero(loads > _INVOLVED * loads.max()))
             raise IdentificationError(
                 f"At order {order} nothing is left of the score for {names}: in the scored rows, "
                 "the effects can mimic it. Score more rows per unit, or remove the parameter if "
                 "its covariate is constant within units."
             )
 
-    def _gmm(self, start: Floats, known: Floats, order: int) -> Solution:
+    def _gmm(self, start: Floats, known: Floats, order: int) -> SplitSolution:
         moments = self._prepared(start, order)
-        _, information = self._scores(start, 0)
-        sizes = information_scale(information) * len(self.scored) ** 0.5
 
         def evaluate(params: Floats) -> Floats:
             return self._moments(moments, params, order)
 
         root, self._combine = gmm_step(
-            evaluate, start, sizes, known, self.clusters, self.problem.weight_matrix, self.names
+            evaluate, start, known, self.clusters, self.problem.weight_matrix, self.names
         )
         return root
 
-    def _with_averages(self, root: Solution, order: int) -> Solution:
+    def _with_averages(self, root: SplitSolution, order: int) -> SplitSolution:
         """Append the averages, with the error in the parameters carried through G_θ."""
         values = self._averages(root.params, order)
         influence = (values - values.mean(axis=0)) / len(values)

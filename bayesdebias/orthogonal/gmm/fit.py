@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from bayesdebias._errors import DataWarning, InputError, WarningLog
 from bayesdebias.data import (
@@ -18,14 +17,15 @@ from bayesdebias.data import (
     per_unit,
     public,
 )
-from bayesdebias.numerics import single_thread
-from bayesdebias.orthogonal._result import OrthogonalResult, order_notes
-from bayesdebias.orthogonal.gmm import preliminary as _preliminary
+from bayesdebias.numerics import j_test, single_thread
+from bayesdebias.orthogonal._result import OrthogonalResult, evidence, order_notes
 from bayesdebias.orthogonal.gmm.design import GmmDesign, Splitter
-from bayesdebias.orthogonal.gmm.equations import Problem
-from bayesdebias.orthogonal.gmm.rows import Units, make_units, read_rows
+from bayesdebias.orthogonal.gmm.equations import Estimands
+from bayesdebias.orthogonal.gmm.preliminary import is_posterior, named_columns, resolve
+from bayesdebias.orthogonal.gmm.rows import UnitRows, make_units, read_rows
+from bayesdebias.orthogonal.splits import crossfit
 from bayesdebias.orthogonal.splits.clusters import Clusters, warn_if_concentrated
-from bayesdebias.orthogonal.splits.crossfit import MAX_ORDER, MAX_SPLITS, Plan, cross_fit
+from bayesdebias.orthogonal.splits.crossfit import MAX_ORDER, MAX_SPLITS, CrossFit, Plan
 from bayesdebias.orthogonal.theorem.models import (
     DiscreteModel,
     GaussianModel,
@@ -33,7 +33,7 @@ from bayesdebias.orthogonal.theorem.models import (
     check_model,
     starting_values,
 )
-from bayesdebias.orthogonal.theorem.moments import Moments
+from bayesdebias.orthogonal.theorem.moments import UserMoments
 from bayesdebias.results import About
 
 MAX_STORED = 500_000_000
@@ -129,7 +129,8 @@ def orthogonal_gmm(
     log = WarningLog()
     check_model(model)
     order = check_integer("order", order, 0, MAX_ORDER)
-    folds, splits = check_integer("folds", folds, 2), check_integer("splits", splits, 1, MAX_SPLITS)
+    folds = check_integer("folds", folds, 2)
+    splits = check_integer("splits", splits, 1, MAX_SPLITS)
     scored = folds if check_flag("cross_fit", cross_fit) else 1
     problem = _problem(model, target, moments, start, weight_matrix)
     grouping = list(cluster) if isinstance(cluster, list | tuple) else [cluster]
@@ -140,9 +141,9 @@ def orthogonal_gmm(
             "Errors can be clustered by one or two columns. Pass as cluster a column that groups "
             "the units which share effects."
         )
-    more = {"cluster": grouping, "preliminary": _preliminary.named_columns(preliminary)}
+    more = {"cluster": grouping, "preliminary": named_columns(preliminary)}
     sample = read_rows(model, data, unit, time, more, log)
-    splitting = callable(preliminary) and not _preliminary.is_posterior(preliminary)
+    splitting = callable(preliminary) and not is_posterior(preliminary)
     if splitting:
         sample = _splittable(model, sample, unit, folds, log)
     units = make_units(model, sample, unit, time, data)
@@ -156,15 +157,17 @@ def orthogonal_gmm(
         design = design.with_splits(seed, splits, log, n_jobs, progress)
         how = f"by a function, {folds} folds, {'cross-fitted' if scored > 1 else 'one scored'}"
     else:
-        estimates = _preliminary.resolve(preliminary, units, seed, log)
-        design, splits = GmmDesign(units, problem, clusters).with_estimates(estimates), 1
+        estimates = resolve(preliminary, units, seed, log)
+        design = GmmDesign(units, problem, clusters).with_estimates(estimates)
+        splits = 1
         how = "as given"
     with single_thread():
         design = design.checked(order)
-    return _result(Plan(design, order, splits, seed, n_jobs, progress), how, log)
+    fit = crossfit.cross_fit(Plan(design, order, splits, seed, n_jobs, progress), log)
+    return _report(fit, how, log)
 
 
-def _problem(model: Any, target: Any, moments: Any, start: Any, weight_matrix: Any) -> Problem:
+def _problem(model: Any, target: Any, moments: Any, start: Any, weight_matrix: Any) -> Estimands:
     if moments is None and (start is not None or weight_matrix is not None):
         raise InputError(
             "start and weight_matrix go with moments. The model's own starting values are its "
@@ -175,10 +178,10 @@ def _problem(model: Any, target: Any, moments: Any, start: Any, weight_matrix: A
         raise InputError(f"{name!r} is both in start and a parameter of the model. Rename one.")
     if not (own or model._start or (target and not moments)):
         raise InputError("There is nothing to estimate. Give the model parameters, or a target.")
-    return Problem(
+    return Estimands(
         own,
-        None if moments is None else Moments(check_function("moments", moments), average=False),
-        None if target is None else Moments(check_function("target", target), average=True),
+        None if moments is None else UserMoments(check_function("moments", moments), average=False),
+        None if target is None else UserMoments(check_function("target", target), average=True),
         None if weight_matrix is None else np.array(weight_matrix, dtype=float),
     )
 
@@ -203,8 +206,9 @@ def _splittable(model: Any, sample: Sample, unit: Any, folds: int, log: WarningL
     return sample.take(~short[codes])
 
 
-def _clusters(units: Units, grouping: list[Any], log: WarningLog) -> Clusters:
-    sample, count = units.sample, units.ids.count
+def _clusters(units: UnitRows, grouping: list[Any], log: WarningLog) -> Clusters:
+    sample = units.sample
+    count = units.ids.count
     if count < 2:
         raise InputError("There is a single unit, which gives no standard error. Use more data.")
     if not grouping:
@@ -224,9 +228,11 @@ def _clusters(units: Units, grouping: list[Any], log: WarningLog) -> Clusters:
     return Clusters(described, first, second)
 
 
-def _result(plan: Plan, how: str, log: WarningLog) -> OrthogonalResult:
-    design, fit = plan.design, cross_fit(plan, log)
-    units, diagnostics = design.units, fit.evidence
+def _report(fit: CrossFit, how: str, log: WarningLog) -> OrthogonalResult:
+    plan = fit.plan
+    design: GmmDesign = plan.design
+    units = design.units
+    diagnostics = evidence(fit)
     if plan.order and plan.split(0).fits_too_well(fit.params):
         log.warn(
             "The preliminary estimates fit the scored outcomes too well to come from other data, "
@@ -238,10 +244,8 @@ def _result(plan: Plan, how: str, log: WarningLog) -> OrthogonalResult:
         facts["Splits"] = f"{len(fit.by_split)} of {plan.splits} with a root"
     statistic = np.median([solution.j_statistic for solution in fit.by_split.values()])
     if np.isfinite(statistic):
-        spare = design.spare_moments
-        pvalue = float(stats.chi2.sf(statistic, spare))
-        diagnostics["j_test"] = {"statistic": float(statistic), "df": spare, "pvalue": pvalue}
-        facts["Hansen's J"] = f"{statistic:.2f} on {spare} df, p = {pvalue:.3f}"
+        test = diagnostics["j_test"] = j_test(statistic, design.spare_moments)
+        facts["Hansen's J"] = f"{statistic:.2f} on {test['df']} df, p = {test['pvalue']:.3f}"
     about = About(
         f"GMM, orthogonal to order {plan.order}",
         design.clusters.description,

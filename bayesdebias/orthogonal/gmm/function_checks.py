@@ -6,16 +6,16 @@ import numpy as np
 
 from bayesdebias._errors import InputError
 from bayesdebias.numerics import Floats
-from bayesdebias.orthogonal.gmm.rows import Units
+from bayesdebias.orthogonal.gmm.rows import UnitRows
 from bayesdebias.orthogonal.theorem.models import Block
-from bayesdebias.orthogonal.theorem.moments import TRIAL_UNITS, Moments, expand_model, spaced
+from bayesdebias.orthogonal.theorem.moments import TRIAL_UNITS, UserMoments, expand_model, spaced
 
 
 def check_functions(
-    units: Units,
+    units: UnitRows,
     blocks: list[Block],
     theta: Mapping[str, float],
-    functions: Sequence[Moments],
+    functions: Sequence[UserMoments],
     order: int,
 ) -> None:
     """Refuse functions that mix units, or rely on an order of the rows that was not given."""
@@ -44,7 +44,7 @@ def check_functions(
 
 
 def check_separable(
-    units: Units, blocks: list[Block], theta: Mapping[str, float], target: Moments | None
+    units: UnitRows, blocks: list[Block], theta: Mapping[str, float], target: UserMoments | None
 ) -> None:
     """Refuse to split a unit's rows if the model or target for one row looks at the others."""
 

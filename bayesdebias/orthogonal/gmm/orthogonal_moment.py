@@ -10,11 +10,10 @@ import pandas as pd
 from bayesdebias._errors import InputError, WarningLog, some
 from bayesdebias.data import check_integer, public
 from bayesdebias.numerics import Floats, group_sums, stream
-from bayesdebias.orthogonal.gmm import preliminary as _preliminary
 from bayesdebias.orthogonal.gmm.function_checks import check_functions
-from bayesdebias.orthogonal.gmm.rows import Units, make_units, read_rows
+from bayesdebias.orthogonal.gmm.preliminary import named_columns, resolve
+from bayesdebias.orthogonal.gmm.rows import UnitRows, make_units, read_rows
 from bayesdebias.orthogonal.splits.crossfit import MAX_ORDER
-from bayesdebias.orthogonal.theorem import moments as _engine
 from bayesdebias.orthogonal.theorem.models import (
     Block,
     DiscreteModel,
@@ -22,6 +21,13 @@ from bayesdebias.orthogonal.theorem.models import (
     check_function,
     check_model,
     starting_values,
+)
+from bayesdebias.orthogonal.theorem.moments import (
+    UserMoments,
+    expand_model,
+    naming_units,
+    scores,
+    spaced,
 )
 from bayesdebias.orthogonal.theorem.orthogonalize import Expansion
 
@@ -58,14 +64,15 @@ class OrthogonalMoment:
         moments: Callable[..., Any] | None = None,
     ) -> None:
         check_model(model)
-        self._model, self._order = model, check_integer("order", order, 0, MAX_ORDER)
+        self._model = model
+        self._order = check_integer("order", order, 0, MAX_ORDER)
         self._function = None
         if target is not None and moments is not None:
             raise InputError("Give a target or moments, not both.")
         if target is not None:
-            self._function = _engine.Moments(check_function("target", target), average=True)
+            self._function = UserMoments(check_function("target", target), average=True)
         elif moments is not None:
-            self._function = _engine.Moments(check_function("moments", moments), average=False)
+            self._function = UserMoments(check_function("moments", moments), average=False)
         elif not model._start:
             raise InputError("The model has no parameters, so no score. Give a target or moments.")
 
@@ -93,7 +100,7 @@ class OrthogonalMoment:
         """
         units, blocks, theta = self._read(data, theta, eta, unit, time)
         parts = []
-        with _engine.naming_units(units.ids.labels):
+        with naming_units(units.ids.labels):
             for block in blocks:
                 at = self._expand(block, theta)
                 names, evaluate = self._evaluator(at)
@@ -142,11 +149,11 @@ class OrthogonalMoment:
             If even the shortest units have too many outcomes to integrate over.
         """
         units, blocks, theta = self._read(data, theta, eta, unit, time)
-        with _engine.naming_units(units.ids.labels):
-            block = _engine.spaced(blocks[0], _CHECKED_UNITS)  # the shortest units
+        with naming_units(units.ids.labels):
+            block = spaced(blocks[0], _CHECKED_UNITS)  # the shortest units
             truth = self._expand(block, theta)
             names, evaluate = self._evaluator(truth)
-            first = _engine.expand_model(self._model, block, theta, 1)
+            first = expand_model(self._model, block, theta, 1)
             information = first.effect_information()
             direction = stream(seed).standard_normal(block.eta.shape)
             direction /= np.linalg.norm(direction, axis=1, keepdims=True) * np.sqrt(information.T)
@@ -157,9 +164,7 @@ class OrthogonalMoment:
                 for members, weights, y in truth.outcomes(level, vary=False):
                     moved = block.eta[members] + distance * direction[members]
                     at = replace(block.take(members), y=y, eta=moved)
-                    terms = weights.T * evaluate(
-                        _engine.expand_model(self._model, at, theta, self._order)
-                    )
+                    terms = weights.T * evaluate(expand_model(self._model, at, theta, self._order))
                     total += group_sums(np.hstack([terms, np.abs(terms)]), members, len(direction))
                 return np.array(np.hsplit(total, 2))
 
@@ -179,13 +184,15 @@ class OrthogonalMoment:
 
     def _read(
         self, data: Any, theta: Any, eta: Any, unit: Any, time: Any
-    ) -> tuple[Units, list[Block], dict[str, float]]:
-        log, model, theta = WarningLog(), self._model, starting_values("theta", theta)
+    ) -> tuple[UnitRows, list[Block], dict[str, float]]:
+        log = WarningLog()
+        model = self._model
+        theta = starting_values("theta", theta)
         for name in model._start.keys() - theta.keys():
             raise InputError(f"theta has no value for {name!r}. Give one for each parameter.")
-        sample = read_rows(model, data, unit, time, {"eta": _preliminary.named_columns(eta)}, log)
+        sample = read_rows(model, data, unit, time, {"eta": named_columns(eta)}, log)
         units = make_units(model, sample, unit, time, data)
-        effects = _preliminary.resolve(eta, units, 0, log)
+        effects = resolve(eta, units, 0, log)
         blocks = units.blocks(np.arange(sample.nobs), effects, self._order)
         with np.errstate(all="ignore"):
             functions = [] if self._function is None else [self._function]
@@ -193,14 +200,14 @@ class OrthogonalMoment:
         return units, blocks, theta
 
     def _expand(self, block: Block, theta: Mapping[str, float]) -> Expansion:
-        at = _engine.expand_model(self._model, block, theta, self._order)
+        at = expand_model(self._model, block, theta, self._order)
         if fault := at.fault():
             raise InputError(f"At these values of theta and eta, {fault}. Check the model.")
         return at
 
     def _evaluator(self, at: Expansion) -> tuple[list[str], Callable[[Expansion], Floats]]:
         if self._function is None:
-            return list(self._model._start), _engine.scores
+            return list(self._model._start), scores
         function = self._function.prepared(at)
         return list(function.names), function.evaluate
 

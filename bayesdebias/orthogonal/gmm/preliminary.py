@@ -12,7 +12,7 @@ from bayesdebias._errors import InputError, WarningLog, nearest, some
 from bayesdebias.bayes import group_of, is_model, read_posterior
 from bayesdebias.data import as_frame, match_labels, per_unit
 from bayesdebias.numerics import Floats
-from bayesdebias.orthogonal.gmm.rows import Units
+from bayesdebias.orthogonal.gmm.rows import UnitRows
 
 
 def named_columns(preliminary: Any) -> list[Any]:
@@ -21,9 +21,10 @@ def named_columns(preliminary: Any) -> list[Any]:
     return [source for source in sources if isinstance(source, str)]
 
 
-def resolve(source: Any, units: Units, seed: int, log: WarningLog) -> Floats:
+def resolve(source: Any, units: UnitRows, seed: int, log: WarningLog) -> Floats:
     """Find each unit's estimates, as (units, effects)."""
-    names, shared = units.model._effects, units.model._effect_ids
+    names = units.model._effects
+    shared = units.model._effect_ids
     if is_posterior(source):
         draws = read_posterior(source, names, log, seed=seed, progress=False)[0].draws
         source = {name: draws[name] for name in names}
@@ -55,16 +56,14 @@ def is_posterior(source: Any) -> bool:
     return is_model(source) or group_of(source) is not None
 
 
-def _indexed(table: Any, units: Units) -> pd.DataFrame:
+def _indexed(table: Any, units: UnitRows) -> pd.DataFrame:
     """Index a table by the unit's column if it has one."""
-    frame, unit = (
-        table if isinstance(table, pd.DataFrame) else as_frame(table),
-        units.ids.labels.name,
-    )
+    frame = table if isinstance(table, pd.DataFrame) else as_frame(table)
+    unit = units.ids.labels.name
     return frame.set_index(unit) if units.named and unit in frame.columns else frame
 
 
-def _one_effect(source: Any, name: str, units: Units, seed: int, log: WarningLog) -> Floats:
+def _one_effect(source: Any, name: str, units: UnitRows, seed: int, log: WarningLog) -> Floats:
     what = f"The preliminary estimates of {name!r}"
     if isinstance(source, numbers.Real) and np.isfinite(float(source)):
         return np.full(units.ids.count, float(source))

@@ -22,7 +22,7 @@ from bayesdebias.orthogonal.theorem.moments import units_per_block
 
 
 @dataclass(frozen=True)
-class Units:
+class UnitRows:
     """The rows that a model uses, sorted by unit."""
 
     model: Any
@@ -53,12 +53,11 @@ class Units:
         )
         blocks = []
         for length in np.unique(counts):
-            members, size = (
-                np.flatnonzero(counts == length),
-                units_per_block(self.model, length, order),
-            )
+            members = np.flatnonzero(counts == length)
+            size = units_per_block(self.model, length, order)
             for part in (members[i : i + size] for i in range(0, len(members), size)):
-                at, units = rows[starts[part, None] + np.arange(length)], present[part]
+                at = rows[starts[part, None] + np.arange(length)]
+                units = present[part]
                 x = {name: values[at] for name, values in self.x.items()}
                 y = self.y[at].transpose(0, 2, 1).reshape(len(part), -1)
                 blocks.append(Block(units, at, x, y, eta[units]))
@@ -88,7 +87,7 @@ def read_rows(
     return encode_panel(sample, unit, time).sample
 
 
-def make_units(model: Any, sample: Sample, unit: Any, time: Any, data: Any) -> Units:
+def make_units(model: Any, sample: Sample, unit: Any, time: Any, data: Any) -> UnitRows:
     """Encode the rows."""
     if unit is None:
         index = data.index if isinstance(data, pd.DataFrame) else pd.RangeIndex(len(sample.source))
@@ -98,7 +97,7 @@ def make_units(model: Any, sample: Sample, unit: Any, time: Any, data: Any) -> U
     x = {name: _covariate(sample, name) for name in model._covariates}
     if not isinstance(model, DiscreteModel):
         y = np.column_stack([_outcomes.continuous(sample.frame[n]) for n in model._outcomes])
-        return Units(model, sample, ids, unit is not None, time is not None, x, y)
+        return UnitRows(model, sample, ids, unit is not None, time is not None, x, y)
     outcome = sample.frame[model._outcomes[0]]
     values = [int(v) if isinstance(v, bool | np.bool_) else v for v in model._values]
     codes = match_labels(
@@ -109,7 +108,7 @@ def make_units(model: Any, sample: Sample, unit: Any, time: Any, data: Any) -> U
             f"The outcome {outcome.name!r} holds {some(outcome[codes < 0].unique())}, but the "
             f"model has values={model._values}. List the outcome's values in the model."
         )
-    return Units(model, sample, ids, unit is not None, time is not None, x, codes[:, None])
+    return UnitRows(model, sample, ids, unit is not None, time is not None, x, codes[:, None])
 
 
 def _covariate(sample: Sample, name: Any) -> Any:

@@ -12,11 +12,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayesdebias.data import Contrast
-from bayesdebias.numerics import Floats, Ints, group_sums, stream
-from bayesdebias.orthogonal.panel.preliminary import Link, Prior, fit_prior, posterior_modes
+from bayesdebias.numerics import Floats, Ints, ceil_div, group_sums, rows_by_group_size, stream
+from bayesdebias.orthogonal.panel.preliminary import EffectPrior, Link, fit_prior, posterior_modes
 from bayesdebias.orthogonal.splits.clusters import Clusters
-from bayesdebias.orthogonal.splits.solve import Solution, climb, resume
-from bayesdebias.orthogonal.taylor import univariate as _scalar
+from bayesdebias.orthogonal.splits.solve import SplitSolution, climb, resume
+from bayesdebias.orthogonal.taylor.univariate import dot, exponential, multiply, unwhiten, whiten
 
 FEWEST_SCORED = 3
 _BLOCK_ROWS = 20_000
@@ -35,7 +35,7 @@ class BinaryPanel:
     axes: Floats  # makes the regressors uncorrelated, with unit variance
     units: Ints
     unit_means: Floats  # of the regressors, standardized
-    prior: Prior
+    prior: EffectPrior
     clusters: Clusters
 
     remedy: ClassVar = (
@@ -46,7 +46,8 @@ class BinaryPanel:
     def split(self, seed: int, number: int, order: int) -> "BinarySplit":
         """Score each half of a unit's periods, at the effect estimated from the others."""
         shuffled = np.lexsort((stream(seed, 0, number).random(len(self.units)), self.units))
-        index, pieces = self.x @ self.prior.slopes, []
+        index = self.x @ self.prior.slopes
+        pieces = []
         # A preliminary effect far in the tail makes the expansion diverge, while one that is too
         # central costs little. So the prior is no wider than the model's own noise, and its mean
         # stays where the regressors can still turn the outcome.
@@ -55,17 +56,20 @@ class BinaryPanel:
         mean = np.clip(self.prior.mean, -reach, reach)
         prior = replace(self.prior, mean=mean, sd=min(self.prior.sd, scale))
         for units, positions in self._blocks():
-            rows, periods = shuffled[positions], len(positions)
-            scored = min(periods, max(-(-periods // 2), FEWEST_SCORED, order))
+            rows = shuffled[positions]
+            periods = len(positions)
+            scored = min(periods, max(ceil_div(periods, 2), FEWEST_SCORED, order))
             halves = [rows, rows[::-1]] if scored < periods else [rows]
-            rows, units = np.hstack(halves), np.tile(units, len(halves))
+            rows = np.hstack(halves)
+            units = np.tile(units, len(halves))
             effects = self._modes(units, rows[scored:], index, prior)
             pieces.append(_Piece(rows[:scored], units, effects, periods / scored / len(halves)))
         return BinarySplit(self, pieces)
 
     def simulate(self, params: Floats, rng: np.random.Generator, splits: int) -> "BinaryPanel":
         """Draw every outcome again."""
-        index, effects = self.x @ np.linalg.solve(self.axes, params), np.empty(len(self.unit_means))
+        index = self.x @ np.linalg.solve(self.axes, params)
+        effects = np.empty(len(self.unit_means))
         for units, rows in self._blocks():
             effects[units] = self._modes(units, rows, index, self.prior)
         chance = self.link.cdf(index + effects[self.units])
@@ -73,17 +77,17 @@ class BinaryPanel:
         prior = fit_prior(self.link, sign, self.x, self.units, self.unit_means)
         return replace(self, sign=sign, prior=prior)
 
-    def _modes(self, units: Ints, rows: Ints, index: Floats, prior: Prior) -> Floats:
+    def _modes(self, units: Ints, rows: Ints, index: Floats, prior: EffectPrior) -> Floats:
         return posterior_modes(self.link, self.sign[rows], index[rows], prior.mean[units], prior.sd)
 
     def _blocks(self) -> list[tuple[Ints, Ints]]:
         """Group units of equal length, with their rows as (periods, units)."""
-        counts, blocks = np.bincount(self.units), []
-        starts = np.cumsum(counts) - counts
-        for periods in np.unique(counts):
-            members, size = np.flatnonzero(counts == periods), max(_BLOCK_ROWS // periods, 1)
-            for units in (members[i : i + size] for i in range(0, len(members), size)):
-                blocks.append((units, starts[units] + np.arange(periods)[:, None]))
+        blocks = []
+        for rows in rows_by_group_size(self.units):
+            size = max(_BLOCK_ROWS // rows.shape[1], 1)
+            for first in range(0, len(rows), size):
+                part = rows[first : first + size]
+                blocks.append((self.units[part[:, 0]], np.ascontiguousarray(part.T)))
         return blocks
 
 
@@ -107,38 +111,47 @@ class BinarySplit:
         inverse = np.linalg.inv(self.panel.axes)
         return self._scores(order, inverse @ params) @ inverse
 
-    def solve(self, order: int, pilot: Solution | None) -> Solution:
+    def solve(self, order: int, pilot: SplitSolution | None) -> SplitSolution:
         """Solve from the random-effects slopes, which are nearer than any lower order's."""
-        scores, axes = functools.partial(self._scores, order), self.panel.axes
-        root = pilot and resume(scores, np.linalg.solve(axes, pilot.params), pilot.slope)
-        root = root or climb([scores], self.panel.prior.slopes)
+        scores = functools.partial(self._scores, order)
+        axes = self.panel.axes
+        count = len(self.panel.unit_means)
+        root = pilot and resume(scores, np.linalg.solve(axes, pilot.params), pilot.slope, count)
+        root = root or climb([scores], self.panel.prior.slopes, count)
         return replace(root, params=axes @ root.params, influence=root.influence @ axes.T)
 
     def effect_sums(self, params: Floats, order: int, changes: list[Contrast]) -> Floats:
         """Orthogonalize changes in the probability, summed over each unit's periods."""
-        panel, series = self.panel, self.panel.link.series
-        index, count = panel.x @ np.linalg.solve(panel.axes, params), len(panel.unit_means)
+        panel = self.panel
+        series = self.panel.link.series
+        index = panel.x @ np.linalg.solve(panel.axes, params)
+        count = len(panel.unit_means)
         shifts = [(change.low @ params, change.high @ params) for change in changes]
         sums = np.zeros((count, len(changes)))
         for piece in self.pieces:
-            z, q = index[piece.rows] + piece.effects, min(order, len(piece.rows))
+            z = index[piece.rows] + piece.effects
+            q = min(order, len(piece.rows))
             weights = _projection(panel.link, panel.sign[piece.rows], z, q)[2]
             density = series(z, q + 1)[1:] * np.arange(1, q + 2)[:, None, None]
             for j, (low, high) in enumerate(shifts):
-                low, high = low[piece.rows], high[piece.rows]
+                low = low[piece.rows]
+                high = high[piece.rows]
                 if changes[j].derivative:
                     b = np.einsum("ktn,tn->kn", density, high - low)
                 else:
                     b = (series(z + high, q) - series(z + low, q)).sum(axis=1)
-                total = piece.weight * (b[0] + _scalar.dot(b[1:], weights))
+                total = piece.weight * (b[0] + dot(b[1:], weights))
                 sums[:, j] += np.bincount(piece.units, total, count)
         return sums
 
     def _scores(self, order: int, slopes: Floats) -> Floats:
         panel = self.panel
-        index, rows, values = panel.x @ slopes, [], []
+        index = panel.x @ slopes
+        rows = []
+        values = []
         for piece in self.pieces:
-            z, q = index[piece.rows] + piece.effects, min(order, len(piece.rows))
+            z = index[piece.rows] + piece.effects
+            q = min(order, len(piece.rows))
             e, r, weights = _projection(panel.link, panel.sign[piece.rows], z, q)
             residual = e - np.einsum("ktn,kn->tn", r[1 : q + 1], weights)
             rows.append(piece.rows.ravel())
@@ -151,7 +164,8 @@ def _projection(link: Link, sign: Floats, z: Floats, order: int) -> tuple[Floats
     """Give e_t, the series r_t(a), and Σ_ww⁻¹ w_q, for arrays of shape (periods, n)."""
     z = np.clip(z, -link.limit, link.limit)
     r = link.series(z, max(order, 1))
-    p, rest = r[0], link.cdf(-z)
+    p = r[0]
+    rest = link.cdf(-z)
     inverse_sd = 1 / np.sqrt(p * rest)
     e = np.where(sign > 0, rest, -p) * inverse_sd
     r[0] = 0.0
@@ -168,7 +182,8 @@ def _projection(link: Link, sign: Floats, z: Floats, order: int) -> tuple[Floats
         log_ratio[k:] += factor * np.einsum("mtn,tn->mn", power, e_power)
         log_kernel[k:, k:] += factor * np.einsum("itn,jtn->ijn", power, power)
         if k < order:
-            power, e_power = _scalar.multiply(power[:-1], r[1 : len(power)]), e_power * e
+            power = multiply(power[:-1], r[1 : len(power)])
+            e_power = e_power * e
     kernel = np.zeros_like(log_kernel)
     kernel[0, 0] = 1.0
     log_kernel *= np.arange(order + 1)[:, None, None]
@@ -178,5 +193,6 @@ def _projection(link: Link, sign: Floats, z: Floats, order: int) -> tuple[Floats
             kernel[i, j] = kernel[j, i] = terms / i
     diagonal = np.arange(1, order + 1)
     kernel[diagonal, diagonal] *= 1 + _RIDGE
-    gram, w = kernel[1:, 1:], _scalar.exponential(log_ratio)[1:]
-    return e, r, _scalar.unwhiten(gram, _scalar.whiten(gram, w[:, None])[:, 0])
+    gram = kernel[1:, 1:]
+    w = exponential(log_ratio)[1:]
+    return e, r, unwhiten(gram, whiten(gram, w[:, None])[:, 0])

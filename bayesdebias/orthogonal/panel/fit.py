@@ -28,7 +28,7 @@ from bayesdebias.data import (
     split_formula,
 )
 from bayesdebias.numerics import Floats, Ints, demean, group_sums, single_thread
-from bayesdebias.orthogonal._result import OrthogonalResult, order_notes
+from bayesdebias.orthogonal._result import OrthogonalResult, evidence, order_notes
 from bayesdebias.orthogonal.panel.binary import BinaryPanel
 from bayesdebias.orthogonal.panel.gaussian import LinearPanel
 from bayesdebias.orthogonal.panel.preliminary import LINKS, fit_prior
@@ -199,7 +199,8 @@ def orthogonal_panel(
     with single_thread():
         if family == "gaussian":
             design, rows, facts = _gaussian(panel, outcome, right, lags, cluster, log)
-            splits, diagnostics = 1, {}
+            splits = 1
+            diagnostics = {}
         else:
             rows = _scored(panel.sample, panel.units, right, cluster, log)
             design, rows, facts = _binary(panel, rows, outcome, family, order, log)
@@ -232,7 +233,7 @@ def orthogonal_panel(
         fit.cov,
         nobs=rows.sample.nobs,
         about=about,
-        diagnostics=fit.evidence | {"n_units": rows.units.count} | diagnostics,
+        diagnostics=evidence(fit) | {"n_units": rows.units.count} | diagnostics,
         seed=seed,
         live=_Live(fit, rows),
     )
@@ -244,9 +245,11 @@ def _scored(sample: Sample, units: Ids, side: str, cluster: Any, log: WarningLog
             f"Each {units.labels.name!r} has a single usable period, which its effect fits "
             "exactly. The model needs at least two, after any lag."
         )
-    codes, name = sample.clusters(cluster, log, units), cluster
+    codes = sample.clusters(cluster, log, units)
+    name = cluster
     if codes is None:
-        codes, name = np.arange(units.count), units.labels.name
+        codes = np.arange(units.count)
+        name = units.labels.name
         check_cluster_count(units.count, name, log)
     clusters = Clusters(f"clustered by {name!r} ({codes.max() + 1:,} clusters)", codes)
     return _Rows(sample, units, sample.matrix(side, intercept=False), side, clusters)
@@ -255,18 +258,24 @@ def _scored(sample: Sample, units: Ids, side: str, cluster: Any, log: WarningLog
 def _gaussian(
     panel: Panel, outcome: pd.Series, side: str, lags: int, cluster: Any, log: WarningLog
 ) -> tuple[LinearPanel, _Rows, dict[str, str]]:
-    (y, coding), sample, spells = _outcomes.linear(outcome), panel.sample, panel.units.codes
-    lagged, names = np.empty((len(y), 0)), []
+    y, coding = _outcomes.linear(outcome)
+    sample = panel.sample
+    spells = panel.units.codes
+    lagged = np.empty((len(y), 0))
+    names = []
     if lags:
         previous = panel.previous()
         kept = previous >= 0
         spells = np.unique(np.cumsum(~kept)[kept], return_inverse=True)[1]
-        lagged, y, sample = y[previous[kept], None], y[kept], sample.take(kept)
+        lagged = y[previous[kept], None]
+        y = y[kept]
+        sample = sample.take(kept)
         names = [f"{outcome.name}_lag1"]
     rows = _scored(sample, sample.ids(panel.units.labels.name), side, cluster, log)
     if not lags:
         panel.refuse_own_lag(y, rows.matrix, "Remove it, and pass lags=1.")
-    x, names = np.column_stack([lagged, rows.matrix.values]), [*names, *rows.matrix.names]
+    x = np.column_stack([lagged, rows.matrix.values])
+    names = [*names, *rows.matrix.names]
     keep = independent_columns(x, names, log, spells)
     if lags and not keep[0]:
         raise IdentificationError(
@@ -285,7 +294,9 @@ def _gaussian(
 def _binary(
     panel: Panel, rows: _Rows, outcome: pd.Series, family: str, order: int, log: WarningLog
 ) -> tuple[BinaryPanel, _Rows, dict[str, str]]:
-    (y, coding), units, matrix = _outcomes.binary(outcome), rows.units.codes, rows.matrix
+    y, coding = _outcomes.binary(outcome)
+    units = rows.units.codes
+    matrix = rows.matrix
     remedy = "Use fewer terms or fewer units."
     check_size("the number of terms", len(matrix.names), MAX_BINARY_TERMS, remedy)
     check_size("the number of rows times terms", matrix.values.size, MAX_BINARY_CELLS, remedy)
@@ -315,7 +326,9 @@ def _binary(
     means = group_sums(matrix.values, units) / periods[:, None]
     means = (means - means.mean(axis=0)) @ axes
     basis, sizes, _ = np.linalg.svd(means / len(means) ** 0.5, full_matrices=False)
-    means, sign, link = basis[:, sizes > 1e-6] * len(means) ** 0.5, 2.0 * y - 1, LINKS[family]
+    means = basis[:, sizes > 1e-6] * len(means) ** 0.5
+    sign = 2.0 * y - 1
+    link = LINKS[family]
     prior = fit_prior(link, sign, x, units, means)
     facts = {
         "Outcome": coding,

@@ -15,7 +15,7 @@ from bayesdebias._errors import ConvergenceError, IdentificationError
 from bayesdebias.data import Contrast
 from bayesdebias.numerics import Floats, Ints, column_scales, demean, group_sums, invert
 from bayesdebias.orthogonal.splits.clusters import Clusters
-from bayesdebias.orthogonal.splits.solve import Solution
+from bayesdebias.orthogonal.splits.solve import SplitSolution
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class LinearPanel:
     def simulate(self, params: Floats, rng: np.random.Generator, splits: int) -> "LinearPanel":
         """Draw every outcome again, from the observed initial values."""
         errors = demean(self.y - self.x @ params[:-1], self.spells)
-        y, x = self.y - errors + rng.normal(0, params[-1] ** 0.5, len(errors)), self.x.copy()
+        y = self.y - errors + rng.normal(0, params[-1] ** 0.5, len(errors))
+        x = self.x.copy()
         if self.dynamic:
             position = np.arange(len(y)) - np.searchsorted(self.spells, self.spells)
             for period in range(1, position.max() + 1):
@@ -53,7 +54,8 @@ class LinearPanel:
 
     def moments(self, params: Floats, order: int) -> Floats:
         """Evaluate the orthogonalized scores, times σ² for the slopes and 2σ⁴ for the variance."""
-        x, lengths = demean(self.x, self.spells), np.bincount(self.spells)[self.spells]
+        x = demean(self.x, self.spells)
+        lengths = np.bincount(self.spells)[self.spells]
         errors = demean(self.y, self.spells) - x @ params[:-1]
         variance = errors**2 - params[-1] * (1 - (order >= 2) / lengths)
         by_row = np.column_stack([x * errors[:, None], variance])
@@ -63,10 +65,12 @@ class LinearPanel:
             by_row[:, 0] += params[-1] * shares[which]
         return group_sums(by_row, self.units)
 
-    def solve(self, order: int, pilot: Solution | None) -> Solution:
+    def solve(self, order: int, pilot: SplitSolution | None) -> SplitSolution:
         """Profile out everything but ρ."""
-        x, y = demean(self.x, self.spells), demean(self.y, self.spells)
-        lengths, scales = np.bincount(self.spells), column_scales(x)
+        x = demean(self.x, self.spells)
+        y = demean(self.y, self.spells)
+        lengths = np.bincount(self.spells)
+        scales = column_scales(x)
         free = len(y) - (order >= 2) * len(lengths)
         slopes = np.linalg.lstsq(x / scales, y)[0] / scales
         squares = np.sum((y - x @ slopes) ** 2)
@@ -75,7 +79,8 @@ class LinearPanel:
                 "The effects and regressors fit the outcome exactly, so there is no noise to "
                 "estimate. Remove terms that restate the outcome, or use more periods."
             )
-        gram, adjusted = x.T @ x, self.dynamic and order >= 2
+        gram = x.T @ x
+        adjusted = self.dynamic and order >= 2
         if adjusted:
             sizes, counts = np.unique(lengths, return_counts=True)
             total: Any = sum(
@@ -83,17 +88,21 @@ class LinearPanel:
             )
             along = invert(gram)[0]  # how all the slopes follow a change in ρ
             move = _downward_crossing(total, slopes[0], squares * along[0], free)
-            slopes, squares = slopes + move * along / along[0], squares + move**2 / along[0]
+            slopes = slopes + move * along / along[0]
+            squares = squares + move**2 / along[0]
         params = np.append(slopes, squares / free)
 
         slope = np.zeros((len(params), len(params)))
-        slope[:-1, :-1], slope[-1] = -gram, np.append(-2 * (y - x @ slopes) @ x, -free)
+        slope[:-1, :-1] = -gram
+        slope[-1] = np.append(-2 * (y - x @ slopes) @ x, -free)
         if adjusted:
             slope[0, 0] += params[-1] * total.deriv()(params[0])
             slope[0, -1] = total(params[0])
         influence = -self.moments(params, order) @ invert(slope).T
         units = np.append(np.sqrt(params[-1]) / scales, params[-1])
-        return Solution(params, influence, slope, 1, np.abs(influence.sum(axis=0) / units).max())
+        return SplitSolution(
+            params, influence, slope, 1, np.abs(influence.sum(axis=0) / units).max()
+        )
 
     def effect_sums(self, params: Floats, order: int, changes: list[Contrast]) -> Floats:
         """Sum changes in the current outcome over each unit's periods; no effect enters them."""

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize, special
 
-from bayesdebias.numerics import Floats, Ints, group_sums
-from bayesdebias.orthogonal.taylor import elementary as _series
+from bayesdebias.numerics import Floats, Ints, ceil_div, group_sums
+from bayesdebias.orthogonal.taylor import elementary
 
 _PRIOR_ROWS = 40_000  # a few numbers describe the prior, so a part of a large panel will do
 _NODES = 16
@@ -18,20 +18,20 @@ class Link:
     """A symmetric distribution function F."""
 
     cdf: Callable[[Floats], Floats]
-    series: _series.Series
-    log_series: _series.Series
+    series: elementary.Series
+    log_series: elementary.Series
     limit: float  # the index at which a probability is below 1e-25, and is held there
     scale: float  # of an index, relative to the probit's
 
 
 LINKS = {
-    "probit": Link(special.ndtr, _series.ndtr, _series.log_ndtr, 12.0, 1.0),
-    "logit": Link(special.expit, _series.expit, _series.log_expit, 60.0, 1.7),
+    "probit": Link(special.ndtr, elementary.ndtr, elementary.log_ndtr, 12.0, 1.0),
+    "logit": Link(special.expit, elementary.expit, elementary.log_expit, 60.0, 1.7),
 }
 
 
 @dataclass(frozen=True)
-class Prior:
+class EffectPrior:
     """A normal distribution for the effects, and the slopes that were estimated with it."""
 
     mean: Floats  # by unit
@@ -39,17 +39,18 @@ class Prior:
     slopes: Floats
 
 
-def fit_prior(link: Link, sign: Floats, x: Floats, units: Ints, unit_means: Floats) -> Prior:
+def fit_prior(link: Link, sign: Floats, x: Floats, units: Ints, unit_means: Floats) -> EffectPrior:
     """Fit normal random effects whose mean is linear in each unit's average regressors.
 
     Too wide a prior makes the higher orders diverge, so its location and scale are estimated. It
     only steers the preliminary effects, and need not be true. ``sign`` is 2y - 1.
     """
-    stride = -(-len(units) // _PRIOR_ROWS)
+    stride = ceil_div(len(units), _PRIOR_ROWS)
     rows = units % stride == 0
     between = np.column_stack([np.ones(len(unit_means)), unit_means])
     design = np.column_stack([x[rows], between[units[rows]]])
-    sign, codes = sign[rows, None], units[rows] // stride
+    sign = sign[rows, None]
+    codes = units[rows] // stride
     nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
     count = codes.max() + 1
 
@@ -67,7 +68,7 @@ def fit_prior(link: Link, sign: Floats, x: Floats, units: Ints, unit_means: Floa
     options = {"ftol": 0.0, "gtol": 1e-6, "maxiter": 200, "maxcor": 30}
     found = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
     k = x.shape[1]
-    return Prior(between @ found[k:-1], max(abs(found[-1]), 0.01), found[:k])
+    return EffectPrior(between @ found[k:-1], max(abs(found[-1]), 0.01), found[:k])
 
 
 def posterior_modes(link: Link, sign: Floats, index: Floats, mean: Floats, sd: float) -> Floats:

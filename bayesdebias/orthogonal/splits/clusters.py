@@ -21,8 +21,10 @@ class Clusters:
         """Estimate the covariance of the column sums of ``influence`` (units, k)."""
         if self.first is None or self.second is None:
             return meat(influence, self.first)
-        low, high = np.minimum(self.first, self.second), np.maximum(self.first, self.second)
-        count, distinct = int(high.max()) + 1, (low != high)[:, None]
+        low = np.minimum(self.first, self.second)
+        high = np.maximum(self.first, self.second)
+        count = int(high.max()) + 1
+        distinct = (low != high)[:, None]
         members = group_sums(influence, low, count) + group_sums(influence * distinct, high, count)
         pairs = group_sums(
             influence * distinct, np.unique(low * count + high, return_inverse=True)[1]

@@ -6,30 +6,30 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
-import pandas as pd
-from scipy import stats
 
 from bayesdebias._errors import ConvergenceError, IdentificationError, WarningLog
 from bayesdebias.numerics import Floats, jacobian, parallel_map, single_thread, stream
 from bayesdebias.orthogonal.splits.clusters import Clusters
-from bayesdebias.orthogonal.splits.solve import Solution
+from bayesdebias.orthogonal.splits.solve import SplitSolution
 
 MAX_ORDER = 10
 MAX_SPLITS = 1000
 _SPLITS_PER_JOB = 5
 
+Target = Callable[[Floats], tuple[Floats, Floats]]  # parameters -> estimates, their own influence
 
-class Split(Protocol):
+
+class SplitMoments(Protocol):
     """The moment functions, given one set of preliminary estimates."""
 
     def moments(self, params: Floats, order: int) -> Floats:
         """Evaluate u*_q for each unit, with a column for each parameter."""
 
-    def solve(self, order: int, pilot: Solution | None) -> Solution:
+    def solve(self, order: int, pilot: SplitSolution | None) -> SplitSolution:
         """Estimate the parameters, or raise ConvergenceError; ``pilot`` is another split's."""
 
 
-class Design(Protocol):
+class SplitDesign(Protocol):
     """A model with its data."""
 
     @property
@@ -44,10 +44,10 @@ class Design(Protocol):
     def remedy(self) -> str:
         """What to try when the equations have no root."""
 
-    def split(self, seed: int, number: int, order: int) -> Split:
+    def split(self, seed: int, number: int, order: int) -> SplitMoments:
         """Draw one split of the sample."""
 
-    def simulate(self, params: Floats, rng: np.random.Generator, splits: int) -> "Design":
+    def simulate(self, params: Floats, rng: np.random.Generator, splits: int) -> "SplitDesign":
         """Draw new outcomes from the model, taking the estimated effects as true."""
 
 
@@ -55,7 +55,7 @@ class Design(Protocol):
 class Plan:
     """Everything that determines an estimate, and how to run it."""
 
-    design: Any  # a Design
+    design: Any  # a SplitDesign
     order: int
     splits: int
     seed: int
@@ -72,7 +72,7 @@ class CrossFit:
     """Estimates averaged over the splits that have a root."""
 
     plan: Plan
-    by_split: dict[int, Solution]  # without their influence functions
+    by_split: dict[int, SplitSolution]  # without their influence functions
     influence: Floats  # (units, k), averaged over splits
     gap: Floats | None  # (units, k): u*_(q-1) - u*_q, averaged over splits
 
@@ -85,24 +85,6 @@ class CrossFit:
     def cov(self) -> Floats:
         """Theorem 2's variance."""
         return self.plan.design.clusters.covariance(self.influence)
-
-    @property
-    def evidence(self) -> dict[str, Any]:
-        """The entries of the diagnostics."""
-        solutions = self.by_split.values()
-        return {
-            "converged": True,
-            "iterations": max(solution.iterations for solution in solutions),
-            "newton_step": max(solution.step for solution in solutions),
-            "order": self.plan.order,
-            "splits": self.plan.splits,
-            "splits_without_root": self.plan.splits - len(solutions),
-            "split_estimates": pd.DataFrame(
-                [solution.params for solution in solutions],
-                index=pd.Index(list(self.by_split), name="split"),
-                columns=list(self.plan.design.terms),
-            ),
-        }
 
 
 def cross_fit(plan: Plan, log: WarningLog | None = None, with_gap: bool = False) -> CrossFit:
@@ -132,7 +114,7 @@ def cross_fit(plan: Plan, log: WarningLog | None = None, with_gap: bool = False)
 
 
 def carry_forward(
-    fit: CrossFit, target: Callable[[int, Any], Callable[[Floats], tuple[Floats, Floats]]]
+    fit: CrossFit, target: Callable[[int, Any], Target]
 ) -> tuple[Floats, Floats, Floats]:
     """Average a target over the splits, with the two parts of its influence (Theorem 2).
 
@@ -150,31 +132,6 @@ def carry_forward(
     )
     value, own, slope = _means(jobs, len(params))
     return value, own, fit.influence @ slope.T
-
-
-def order_path(plan: Plan, max_order: int, log: WarningLog) -> pd.DataFrame:
-    """Fit every order, and judge each by the moments' change on going one higher."""
-    fits: dict[int, CrossFit] = {}
-    for order in range(max_order + 2):
-        shown = order <= max_order
-        try:
-            fits[order] = cross_fit(replace(plan, order=order), log if shown else None, order > 0)
-        except (ConvergenceError, IdentificationError) as error:
-            if shown:
-                log.warn(f"Order {order} is left blank. {error}")
-    blank, tables = np.full(len(plan.design.terms), np.nan), []
-    for order in range(max_order + 1):
-        fit, above = fits.get(order), fits.get(order + 1)
-        estimate, error_ = (fit.params, np.sqrt(np.diag(fit.cov))) if fit else (blank, blank)
-        z, p = (
-            _standardize(above.gap, above) if above and above.gap is not None else (blank, np.nan)
-        )
-        margin = stats.norm.ppf(0.975) * error_
-        columns = {"estimate": estimate, "std_error": error_}
-        columns |= {"lower": estimate - margin, "upper": estimate + margin}
-        columns |= {"next_order_z": z, "next_order_p": np.full(len(z), p)}
-        tables.append(pd.DataFrame({"order": order, "term": list(plan.design.terms)} | columns))
-    return pd.concat(tables, ignore_index=True)
 
 
 def bootstrap(plan: Plan, params: Floats, draws: int) -> Floats:
@@ -196,9 +153,10 @@ def _batches(numbers: Sequence[int]) -> list[Sequence[int]]:
 
 
 def _solve_splits(
-    plan: Plan, with_gap: bool, pilot: Solution | None, numbers: Sequence[int]
-) -> tuple[dict[int, Solution], list[str], Any, Any]:
-    solved, reasons = {}, []
+    plan: Plan, with_gap: bool, pilot: SplitSolution | None, numbers: Sequence[int]
+) -> tuple[dict[int, SplitSolution], list[str], Any, Any]:
+    solved = {}
+    reasons = []
     influence: Any = 0.0
     gap: Any = 0.0
     for number in numbers:
@@ -230,21 +188,6 @@ def _average_splits(
             parts = (*evaluate(params[number]), slope)
         totals = [total + part for total, part in zip(totals, parts, strict=True)]
     return totals
-
-
-def _standardize(gap: Floats, fit: CrossFit) -> tuple[Floats, float]:
-    """Give each summed change in units of its standard error, and a joint p-value."""
-    cov = fit.plan.design.clusters.covariance(gap - gap.mean(axis=0))
-    moved = np.diag(cov) > 0
-    z = np.full(len(cov), np.nan)
-    if not moved.any():
-        return z, np.nan
-    sd = np.sqrt(np.diag(cov)[moved])
-    z[moved] = gap.sum(axis=0)[moved] / sd
-    values, vectors = np.linalg.eigh(cov[np.ix_(moved, moved)] / np.outer(sd, sd))
-    kept = values > 1e-10
-    statistic = ((z[moved] @ vectors[:, kept]) ** 2 / values[kept]).sum()
-    return z, float(stats.chi2.sf(statistic, kept.sum()))
 
 
 def _refit(plan: Plan, params: Floats, number: int) -> Floats:

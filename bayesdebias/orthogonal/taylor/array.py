@@ -13,7 +13,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from bayesdebias._errors import InputError
 from bayesdebias.numerics import Floats
-from bayesdebias.orthogonal.taylor import elementary as _series
+from bayesdebias.orthogonal.taylor import elementary
 from bayesdebias.orthogonal.taylor.monomials import Monomials
 
 _LINEAR = {
@@ -28,7 +28,7 @@ _COMPARISONS = {"less", "less_equal", "greater", "greater_equal"}
 _KINKED = {"absolute", "fabs", "maximum", "minimum"}
 _SUPPORTED = (
     "Use arithmetic, powers, @, indexing, numpy's sum, mean, cumsum, stack, concatenate, where and "
-    f"logaddexp, or these from numpy and scipy.special: {', '.join(_series.BY_NAME)}."
+    f"logaddexp, or these from numpy and scipy.special: {', '.join(elementary.BY_NAME)}."
 )
 
 
@@ -48,7 +48,9 @@ class Taylor(NDArrayOperatorsMixin):
     """
 
     def __init__(self, coefficients: Floats, ring: Monomials, piecewise: bool = False) -> None:
-        self.coefficients, self.ring, self.piecewise = coefficients, ring, piecewise
+        self.coefficients = coefficients
+        self.ring = ring
+        self.piecewise = piecewise
 
     @classmethod
     def variable(cls, value: Any, number: int, ring: Monomials, piecewise: bool = False) -> Any:
@@ -125,8 +127,8 @@ class Taylor(NDArrayOperatorsMixin):
             _refuse(f"{name}.{method}" if method != "__call__" else f"the options of {name}")
         inputs = tuple(x if isinstance(x, Taylor) else np.asarray(x, dtype=float) for x in inputs)
         values = [x.coefficients[0] if isinstance(x, Taylor) else x for x in inputs]
-        if name in _series.BY_NAME:
-            return self._compose(_series.BY_NAME[name], ufunc(*values))
+        if name in elementary.BY_NAME:
+            return self._compose(elementary.BY_NAME[name], ufunc(*values))
         if name in _ARITHMETIC:
             return _ARITHMETIC[name](self, *inputs)
         if name not in _COMPARISONS | _KINKED:
@@ -193,7 +195,7 @@ class Taylor(NDArrayOperatorsMixin):
                 result[target] = result[target] + product(part, other)
         return self._new(np.array(result))
 
-    def _compose(self, expand: _series.Series, value: Floats | None = None) -> "Taylor":
+    def _compose(self, expand: elementary.Series, value: Floats | None = None) -> "Taylor":
         """Apply a function of one variable, by Horner's rule in the non-constant part."""
         outer = expand(self.coefficients[0], self.ring.order)
         inner = self._aligned(self, ndim=outer.ndim - 1)[0].copy()
@@ -210,7 +212,7 @@ class Taylor(NDArrayOperatorsMixin):
     def _power(self, base: Any, exponent: Any) -> "Taylor":
         if not isinstance(exponent, Taylor):
             ones = np.ones(np.broadcast_shapes(self.shape, exponent.shape))
-            return self._compose(lambda x, order: _series.power(x * ones, order, exponent))
+            return self._compose(lambda x, order: elementary.power(x * ones, order, exponent))
         if isinstance(base, Taylor):
             return np.exp(exponent * np.log(base))
         # 0^x is 0 for every positive x, although the log of 0 is not finite.
@@ -222,7 +224,7 @@ class Taylor(NDArrayOperatorsMixin):
         series = self._aligned(left, right)
         ahead = series[0][0] >= series[1][0]
         high, low = (self._new(np.where(ahead, *pair)) for pair in (series, series[::-1]))
-        return high - (high - low)._compose(_series.log_expit)
+        return high - (high - low)._compose(elementary.log_expit)
 
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {

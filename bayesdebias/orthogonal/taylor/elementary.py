@@ -24,7 +24,8 @@ def exp(x: Floats, order: int) -> Floats:
 
 def power(x: Floats, order: int, exponent: Any) -> Floats:
     """Expand a power; a whole exponent gives a polynomial, even at zero."""
-    terms, binomial = [], np.ones(np.shape(exponent))
+    terms = []
+    binomial = np.ones(np.shape(exponent))
     for k in range(order + 1):
         terms.append(binomial * x ** np.where(binomial == 0, 0.0, exponent - k))
         binomial = binomial * (exponent - k) / (k + 1)
@@ -39,7 +40,8 @@ def log(x: Floats, order: int) -> Floats:
 def expit(x: Floats, order: int) -> Floats:
     """Expand the logistic function p from p' = p(1 - p), keeping 1 - p exact in the tail."""
     p, rest = np.empty((2, order + 1, *np.shape(x)))
-    p[0], rest[0] = special.expit(x), special.expit(-x)
+    p[0] = special.expit(x)
+    rest[0] = special.expit(-x)
     for k in range(order):
         p[k + 1] = dot(p[: k + 1], rest[k::-1]) / (k + 1)
         rest[k + 1] = -p[k + 1]

@@ -12,7 +12,8 @@ class Monomials:
     """All monomials up to a total degree, lowest degree first, with their multiplication table."""
 
     def __init__(self, variables: int, order: int) -> None:
-        self.variables, self.order = variables, order
+        self.variables = variables
+        self.order = order
         # Each is the sorted tuple of its factors: (0, 0, 1) stands for a₀² a₁.
         self.factors = [
             factors

@@ -16,10 +16,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, special
 
-from bayesdebias.numerics import Floats
+from bayesdebias.numerics import Floats, ceil_div
 from bayesdebias.orthogonal.taylor.univariate import dot, exponential, unwhiten, whiten
 
 _BLOCK = 10_000  # triples at a time, so that the working arrays stay in the cache
+_SERIES_REACH = 0.05  # of γd: below it the closed form cancels, and the series is exact to rounding
 _LOGCOSH = np.array([1 / 2, -1 / 12, 1 / 45, -17 / 2520, 31 / 14175])  # of x², x⁴, ...
 
 
@@ -36,13 +37,14 @@ class Triples:
     @classmethod
     def of(cls, joint: Floats, solos: Floats, effects: Floats) -> "Triples":
         """Rotate the two members' solo outputs and effects, each (2, n)."""
-        (y1, y2), (first, second) = solos / 2, effects / 2
+        y1, y2 = solos / 2
+        first, second = effects / 2
         return cls(joint, y1 + y2, y1 - y2, first + second, first - second)
 
     def blocks(self) -> list["Triples"]:
         """Cut into pieces of nearly equal size."""
         count = len(self.d)
-        size = -(-count // -(-count // _BLOCK))
+        size = ceil_div(count, ceil_div(count, _BLOCK))
         return [
             Triples(*(values[i : i + size] for values in vars(self).values()))
             for i in range(0, count, size)
@@ -52,9 +54,11 @@ class Triples:
 def curvature(gamma: float, d: Floats) -> tuple[Floats, Floats, Floats]:
     """Compute h(d) and its derivatives in d and in γ, which are all smooth through γ = 0."""
     x = gamma * d
-    slope, size = np.tanh(x), np.abs(x)
-    if size.max() < 0.05:
-        series, polynomial = _LOGCOSH, np.polynomial.polynomial.polyval
+    slope = np.tanh(x)
+    size = np.abs(x)
+    if size.max() < _SERIES_REACH:
+        series = _LOGCOSH
+        polynomial = np.polynomial.polynomial.polyval
         by_gamma = polynomial(x**2, series * np.arange(1, 2 * len(series), 2))
         return x * d * polynomial(x**2, series), slope, d**2 * by_gamma
     h = (size - np.log1p(np.abs(slope))) / gamma
@@ -93,7 +97,8 @@ class _Rotated:
 
     def __init__(self, params: Floats, triples: Triples) -> None:
         self.gamma, beta, solo, pair = params
-        self.gap_sd, self.premium_sd = np.sqrt(solo / 2), np.sqrt(pair + solo / 2)
+        self.gap_sd = np.sqrt(solo / 2)
+        self.premium_sd = np.sqrt(pair + solo / 2)
         self.share = pair / self.premium_sd**2  # of the premium's noise that is the pair's
         self.level_variance = self.share * solo / 2
         self.h, self.slope, self.by_gamma = curvature(self.gamma, triples.d)
@@ -112,7 +117,8 @@ class _Rotated:
         """
         # One allocation, which the allocator reuses; separate ones cost more than the arithmetic.
         space = np.empty((2 * order + 2, order + 1, len(self.gap)))
-        powers, gram = space[: order + 2], space[order + 2 :, 1:]
+        powers = space[: order + 2]
+        gram = space[order + 2 :, 1:]
         powers[1] = _shift(self.gamma, self.slope, self.gap_sd, order, 1 / self.premium_sd)
         powers[2, :2] = 0.0
         for k in range(2, order + 1):  # D^k / √k!
@@ -144,9 +150,11 @@ def _convolution(size: int) -> Floats:
 def _residuals(params: Floats, triples: Triples, order: int) -> Floats:
     at = _Rotated(params, triples)
     # What the scores hold: the level, its square, and four functions of the gap and premium.
-    level, level_square = at.level, at.level**2 - at.level_variance
+    level = at.level
+    level_square = at.level**2 - at.level_variance
     premium = beside_level = at.premium
-    premium_square, gap_square = at.premium**2 - 1, at.gap**2 - 1
+    premium_square = at.premium**2 - 1
+    gap_square = at.gap**2 - 1
     if order:
         # Under a shift, the means of z', z'² - 1 and z² - 1 are D(a), D(a)² and a², which is Σ_wu.
         shift, square, gram, w = at.basis(order)
@@ -158,13 +166,15 @@ def _residuals(params: Floats, triples: Triples, order: int) -> Floats:
         if order > 1:
             premium_square -= dot(square[2:], weights[1:])
             gap_square -= weights[1]
-    own, other = at.share * at.premium_sd, (1 - at.share) * at.premium_sd
+    own = at.share * at.premium_sd
+    other = (1 - at.share) * at.premium_sd
     error = own * premium if order else own * premium + level
     product = 2 * level * beside_level
     solo = other**2 * premium_square - other * product + at.gap_sd**2 * gap_square
     pair = own**2 * premium_square + own * product
     if order < 2:
-        solo, pair = solo + level_square, pair + level_square
+        solo = solo + level_square
+        pair = pair + level_square
     return np.array([at.by_gamma * error, error, solo, pair])
 
 

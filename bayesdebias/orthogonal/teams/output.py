@@ -2,7 +2,6 @@
 
 import functools
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,11 +9,12 @@ from scipy import optimize, sparse, special
 from scipy.sparse.linalg import lsmr
 
 from bayesdebias.numerics import Floats, Ints, jacobian, stream
-from bayesdebias.orthogonal.splits.crossfit import CrossFit, Plan, carry_forward
-from bayesdebias.orthogonal.teams import ces as _ces
+from bayesdebias.orthogonal.splits.crossfit import CrossFit, Plan, Target, carry_forward
+from bayesdebias.orthogonal.teams import ces
 from bayesdebias.orthogonal.teams.sample import Teams, TeamSplit
 
 _RANDOM_PAIRS = 40_000  # per split, when there are too many pairs of workers to list
+_LSMR_GAVE_UP = 7  # its code for reaching the limit on iterations
 _GAMMA_GRID = np.linspace(-5.0, 5.0, 201)
 
 
@@ -55,22 +55,22 @@ def restrictions(fit: CrossFit) -> pd.DataFrame:
     )
 
 
-def _observed(order: int, number: int, split: TeamSplit) -> Any:
+def _observed(order: int, number: int, split: TeamSplit) -> Target:
     def evaluate(params: Floats) -> tuple[Floats, Floats]:
-        outputs = _ces.expected_output(params, split.triples, order)[:, None]
+        outputs = ces.expected_output(params, split.triples, order)[:, None]
         return outputs.mean(axis=0), (outputs - outputs.mean()) / len(outputs)
 
     return evaluate
 
 
-def _random(plan: Plan, weights: Ints, number: int, split: TeamSplit) -> Any:
+def _random(plan: Plan, weights: Ints, number: int, split: TeamSplit) -> Target:
     members = _random_pairs(len(weights), stream(plan.seed, 2, number))
-    triples = _ces.Triples.of(np.empty(0), split.held[members], split.effects[members])
+    triples = ces.Triples.of(np.empty(0), split.held[members], split.effects[members])
     share = weights[members].prod(axis=0)
     share = share / share.sum()
 
     def evaluate(params: Floats) -> tuple[Floats, Floats]:
-        outputs = _ces.unobserved_output(params, triples, plan.order)
+        outputs = ces.unobserved_output(params, triples, plan.order)
         mean = share @ outputs
         # Hoeffding's projection of the U-statistic on each worker.
         by_worker = np.bincount(members.ravel(), np.tile(share * (outputs - mean), 2))
@@ -83,7 +83,8 @@ def _random_pairs(count: int, rng: np.random.Generator) -> Ints:
     """List all pairs of workers, or a random subset in which everyone has as many partners."""
     if count * (count - 1) // 2 <= _RANDOM_PAIRS:
         return np.array(np.triu_indices(count, 1))
-    ring, turns = rng.permutation(count), max(_RANDOM_PAIRS // count, 2)
+    ring = rng.permutation(count)
+    turns = max(_RANDOM_PAIRS // count, 2)
     partners = [np.roll(ring, turn + 1) for turn in range(turns)]
     return np.array([np.tile(ring, turns), np.concatenate(partners)])
 
@@ -116,13 +117,14 @@ def _gamma_from_cycles(teams: Teams, near: float) -> tuple[float, str]:
 
     Only pair output enters, so the instrument may use every solo team.
     """
-    count, centre = len(teams.joint), teams.joint.mean()
+    count = len(teams.joint)
+    centre = teams.joint.mean()
     where = (np.tile(np.arange(count), 2), teams.members.ravel())
     incidence = sparse.csr_array((np.ones(2 * count), where))
     instrument = np.exp((teams.effects - centre)[teams.members].sum(axis=0))
     solved = lsmr(incidence, instrument, atol=1e-14, btol=1e-14, conlim=0, maxiter=20_000)
     rest = instrument - incidence @ solved[0]
-    if solved[1] == 7:
+    if solved[1] == _LSMR_GAVE_UP:
         return np.nan, "the network is too weakly connected to remove the effects"
     if np.linalg.norm(rest) < 1e-8 * np.linalg.norm(instrument):
         return np.nan, "the network of pairs has no cycle that removes the effects"

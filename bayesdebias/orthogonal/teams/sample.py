@@ -17,11 +17,11 @@ from bayesdebias._errors import (
 from bayesdebias.data import Ids, Sample, is_missing, match_labels, per_unit
 from bayesdebias.numerics import Bools, Floats, Ints, stream
 from bayesdebias.orthogonal.splits.clusters import Clusters, warn_if_concentrated
-from bayesdebias.orthogonal.splits.solve import Solution, climb, ladder, resume
-from bayesdebias.orthogonal.teams import ces as _ces
+from bayesdebias.orthogonal.splits.solve import Contributions, SplitSolution, climb, ladder, resume
+from bayesdebias.orthogonal.teams import ces
 
 MAX_GAMMA = 20.0  # beyond it the function is all but a minimum or maximum, and the moments fade
-_FEWEST_PAIRS = 10
+_FEWEST_PAIRS = 10  # for four parameters and their covariance
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Teams:
         """Hold out one solo team per worker, and estimate the effect from the others."""
         held = self.solo[self._starts + stream(seed, 0, number).integers(self.solo_counts)]
         effects = (self.effects * self.solo_counts - held) / (self.solo_counts - 1)
-        triples = _ces.Triples.of(self.joint, held[self.members], effects[self.members])
+        triples = ces.Triples.of(self.joint, held[self.members], effects[self.members])
         return TeamSplit(triples, held, effects)
 
     def simulate(self, params: Floats, rng: np.random.Generator, splits: int) -> "Teams":
@@ -61,7 +61,7 @@ class Teams:
         gamma, beta, solo, pair = params
         effects = self.effects
         first, second = effects[self.members]
-        mean = np.log(beta) + (first + second) / 2 + _ces.curvature(gamma, (first - second) / 2)[0]
+        mean = np.log(beta) + (first + second) / 2 + ces.curvature(gamma, (first - second) / 2)[0]
         return replace(
             self,
             joint=rng.normal(mean, np.sqrt(pair)),
@@ -77,28 +77,29 @@ class Teams:
 class TeamSplit:
     """One choice of the held-out solo teams."""
 
-    triples: _ces.Triples
+    triples: ces.Triples
     held: Floats  # by worker
     effects: Floats  # by worker
 
     def moments(self, params: Floats, order: int) -> Floats:
         """Evaluate the orthogonalized scores."""
-        return _ces.scores(params, self.triples, order)
+        return ces.scores(params, self.triples, order)
 
-    def solve(self, order: int, pilot: Solution | None) -> Solution:
+    def solve(self, order: int, pilot: SplitSolution | None) -> SplitSolution:
         """Solve in γ and the logs of the other parameters."""
 
         def natural(x: Floats) -> Floats:
             return np.concatenate([x[:1], np.exp(x[1:])])
 
-        def rung(q: int) -> Any:
-            return lambda x: _ces.residuals(natural(x), self.triples, q)
+        def rung(q: int) -> Contributions:
+            return lambda x: ces.residuals(natural(x), self.triples, q)
 
+        pairs = len(self.triples.joint)
         root = None
         if pilot is not None:
             start = np.append(pilot.params[0], np.log(pilot.params[1:]))
-            root = resume(rung(order), start, pilot.slope)
-        root = root or climb([rung(q) for q in ladder(order)], self._start())
+            root = resume(rung(order), start, pilot.slope, pairs)
+        root = root or climb([rung(q) for q in ladder(order)], self._start(), pairs)
         params = natural(root.params)
         if abs(params[0]) > MAX_GAMMA:
             raise ConvergenceError(f"The only root found has gamma beyond ±{MAX_GAMMA:g}.")
@@ -117,9 +118,12 @@ def read_teams(
     sample: Sample, team: Any, worker: Any, output: Any, log: WarningLog
 ) -> tuple[Teams, pd.DataFrame]:
     """Apply the sample rule to a row per team and worker, and count what each step removes."""
-    teams, workers = sample.ids(team), sample.ids(worker)
+    teams = sample.ids(team)
+    workers = sample.ids(worker)
     order = np.lexsort((teams.codes, workers.codes))
-    t, w, values = teams.codes[order], workers.codes[order], sample.numbers(output)[order]
+    t = teams.codes[order]
+    w = workers.codes[order]
+    values = sample.numbers(output)[order]
     repeated = np.flatnonzero((np.diff(t) == 0) & (np.diff(w) == 0))
     if len(repeated):
         listed = zip(teams.labels[t[repeated]], workers.labels[w[repeated]], strict=True)
@@ -131,7 +135,9 @@ def read_teams(
 
     whole = ~_incomplete(sample, teams, team, log)[t]
     size = np.bincount(t)[t]
-    solo, pair, large = whole & (size == 1), whole & (size == 2), whole & (size > 2)
+    solo = whole & (size == 1)
+    pair = whole & (size == 2)
+    large = whole & (size > 2)
     enough = np.bincount(w[solo], minlength=workers.count) >= 2
     paired = pair & (np.bincount(t, enough[w])[t] == 2)
     used = np.bincount(w[paired], minlength=workers.count) > 0

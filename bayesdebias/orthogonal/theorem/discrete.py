@@ -84,7 +84,8 @@ class DiscreteExpansion(Expansion):
         return np.take_along_axis(series, self.codes[None, None], axis=1)[:, 0]
 
     def _evaluate(self, vary: str, ring: Monomials) -> Floats:
-        found, values = call(self.model._probabilities, self.arguments(vary)), self.model._values
+        found = call(self.model._probabilities, self.arguments(vary))
+        values = self.model._values
         listed = list(found) if isinstance(found, list | tuple) else [1 - found, found]
         if len(listed) != len(values):
             raise InputError(

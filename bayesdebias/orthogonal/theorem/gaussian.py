@@ -25,7 +25,8 @@ class GaussianExpansion(Expansion):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self.mean, spread = self._evaluate("eta", self.ring)
-        self.full, self.valid = self.model._full, bool(np.isfinite(self.mean[0]).all())
+        self.full = self.model._full
+        self.valid = bool(np.isfinite(self.mean[0]).all())
         self.stretch = None
         if self.full:
             self.root = self._cholesky(spread)
@@ -59,8 +60,11 @@ class GaussianExpansion(Expansion):
 
     def score(self) -> tuple[Floats, Floats]:
         """Give the score, which is quadratic in z, and the series of its mean."""
-        (mean, spread), z, shift = self._slopes, self.z, self.shift
-        u, drift = np.einsum("knd,nd->nk", mean, z), np.einsum("knd,pnd->pnk", mean, shift)
+        mean, spread = self._slopes
+        z = self.z
+        shift = self.shift
+        u = np.einsum("knd,nd->nk", mean, z)
+        drift = np.einsum("knd,pnd->pnk", mean, shift)
         if not self.full:
             second = self.ring.multiply(shift, shift) + (
                 0 if self.stretch is None else self.stretch
@@ -85,7 +89,9 @@ class GaussianExpansion(Expansion):
 
     def factors(self) -> Iterator[Floats]:
         """Give c_k(a) = E He_k(z) / √k! under η + a, which is D^k / √k! if v is zero."""
-        shift, stretch, ring = self.shift, self.stretch, self.ring
+        shift = self.shift
+        stretch = self.stretch
+        ring = self.ring
         if stretch is None and shift.shape[2] >= ring.size:
             # A rotation of z leaves no more outcomes that move than there are monomials.
             triangle: Any = np.linalg.qr(shift[1:].transpose(1, 2, 0), mode="r")
@@ -145,7 +151,8 @@ class GaussianExpansion(Expansion):
         return np.broadcast_to(np.eye(matrix.shape[1]), matrix.shape)
 
     def _evaluate(self, vary: str, ring: Monomials) -> tuple[Floats, Floats]:
-        model, (count, size) = self.model, self.block.y.shape
+        model = self.model
+        count, size = self.block.y.shape
         mean = self._by_outcome(call(model._mean, self.arguments(vary)), ring, "The mean")
         spread = call(model._spread, self.arguments(vary))
         if not model._full:
@@ -160,7 +167,8 @@ class GaussianExpansion(Expansion):
         return mean, expand(spread, ring, (1 if shared else count, size, size), "The covariance")
 
     def _by_outcome(self, value: Any, ring: Monomials, what: str) -> Floats:
-        shape, outcomes = self.block.rows.shape, len(self.model._outcomes)
+        shape = self.block.rows.shape
+        outcomes = len(self.model._outcomes)
         if isinstance(value, list | tuple):
             if len(value) != outcomes:
                 raise InputError(

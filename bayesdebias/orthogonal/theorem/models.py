@@ -44,7 +44,9 @@ class Named(Mapping[Any, Any]):
     """What a user's function receives: a mapping that explains a wrong key, and notes its use."""
 
     def __init__(self, values: Mapping[Any, Any], option: str) -> None:
-        self._values, self._option, self.used = values, option, False
+        self._values = values
+        self._option = option
+        self.used = False
 
     def __getitem__(self, key: Any) -> Any:
         if key not in self._values:
@@ -52,7 +54,8 @@ class Named(Mapping[Any, Any]):
                 f"A function asked for {key!r}, which is not among the model's {self._option}. "
                 f"{nearest(key, self._values) or 'Declare it when making the model.'}"
             )
-        self.used, value = True, self._values[key]
+        self.used = True
+        value = self._values[key]
         # A copy, so that "+=" in the user's code cannot change our arrays.
         return value.copy() if isinstance(value, np.ndarray) else value
 
@@ -138,7 +141,8 @@ class GaussianModel(Model):
         super().__init__(outcome, parameters, effects, covariates)
         if (variance is None) == (covariance is None):
             raise InputError("Give either a variance function or a covariance function.")
-        self._mean, self._full = check_function("mean", mean), variance is None
+        self._mean = check_function("mean", mean)
+        self._full = variance is None
         self._spread_name = "covariance" if self._full else "variance"
         self._spread = check_function(self._spread_name, covariance if self._full else variance)
 
@@ -184,6 +188,8 @@ class DiscreteModel(Model):
             )
         self._probabilities = check_function("probabilities", probabilities)
         self._values = _names("values", values, fewest=2)
+        numeric = all(isinstance(value, int | float | np.number) for value in self._values)
+        self._value_array = np.array(self._values, dtype=None if numeric else object)
 
 
 def check_model(model: Any) -> None:

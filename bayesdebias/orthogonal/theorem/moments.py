@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayesdebias._errors import IdentificationError, InputError, some
 from bayesdebias.data import check_size
@@ -45,15 +44,15 @@ def units_per_block(model: Any, rows: int, order: int) -> int:
 
 
 @contextmanager
-def naming_units(labels: pd.Index) -> Iterator[None]:
+def naming_units(labels: Sequence[Any]) -> Iterator[None]:
     """Name the units for which Σ_ww is singular, and keep floating-point noise inside."""
     try:
         with np.errstate(all="ignore"):
             yield
     except SingularBasisError as error:
+        named = some(labels[unit] for unit in np.unique(error.units)[:3])
         raise IdentificationError(
-            f"Σ_ww is singular for some units, such as {some(labels[np.unique(error.units)][:3])}: "
-            f"{error}"
+            f"Σ_ww is singular for some units, such as {named}: {error}"
         ) from None
 
 
@@ -64,7 +63,7 @@ def scores(at: Expansion) -> Floats:
 
 
 @dataclass(frozen=True)
-class Moments:
+class UserMoments:
     """A user's function of (theta, eta, x), averaged over a unit's rows, or with y too, summed."""
 
     function: Callable[..., Any]
@@ -72,7 +71,7 @@ class Moments:
     names: tuple[str, ...] = ()
     level: int | None = None  # of the integration rule; None if the function never reads y
 
-    def prepared(self, at: Expansion) -> "Moments":
+    def prepared(self, at: Expansion) -> "UserMoments":
         """Learn the function's outputs, and how finely it must be integrated over y."""
         arguments = self._arguments(at, None, at.block, at.block.y)
         moments = replace(self, names=tuple(self._outputs(arguments)))
@@ -132,17 +131,20 @@ class Moments:
         return np.array(np.hsplit(total, at.ring.size))
 
     def _arguments(self, at: Expansion, vary: str | None, block: Block, y: Any) -> list[Named]:
-        arguments, model, rows = at.arguments(vary, block), at.model, block.rows.shape[1]
+        arguments = at.arguments(vary, block)
+        model = at.model
+        rows = block.rows.shape[1]
         if self.average:
             return arguments
         if isinstance(at, DiscreteExpansion):
-            y = pd.Series(model._values).to_numpy()[y.astype(np.int64)]
+            y = model._value_array[y.astype(np.int64)]
             y = y.astype(float) if y.dtype.kind in "biu" else y
         columns = {name: y[:, j * rows : (j + 1) * rows] for j, name in enumerate(model._outcomes)}
         return [*arguments, Named(columns, "outcomes")]
 
     def _outputs(self, arguments: Sequence[Named]) -> dict[str, Any]:
-        found, stem = call(self.function, arguments), "target" if self.average else "moment"
+        found = call(self.function, arguments)
+        stem = "target" if self.average else "moment"
         if isinstance(found, list | tuple):
             found = {f"{stem}[{j}]": value for j, value in enumerate(found)}
         elif not isinstance(found, Mapping):

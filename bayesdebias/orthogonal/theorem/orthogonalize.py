@@ -8,12 +8,22 @@ from typing import Any
 import numpy as np
 
 from bayesdebias._errors import IdentificationError, some
-from bayesdebias.numerics import Floats
+from bayesdebias.numerics import Floats, safe_scale
 from bayesdebias.orthogonal.taylor.array import Taylor
 from bayesdebias.orthogonal.taylor.monomials import Monomials, monomials
 from bayesdebias.orthogonal.theorem.models import Block, Named
 
 _SINGULAR = 1e-13  # unexplained share of a basis function's variance
+_INVOLVED = 1e-3  # weight in a null vector above which an effect is named in the error
+
+
+def orthogonalized_moment(u: Floats, drift: Floats, weights: Floats) -> Floats:
+    """Apply Theorem 1: u*_q = u - (Σ_wu - b_q)' Σ_ww⁻¹ w_q, for each of n units.
+
+    ``u`` is (n, k), ``drift`` is Σ_wu - b_q as (p, n, k), and ``weights`` is Σ_ww⁻¹ w_q as (p, n),
+    where p counts the derivatives in the effects up to order q.
+    """
+    return u - np.einsum("pnk,pn->nk", drift, weights)
 
 
 class SingularBasisError(IdentificationError):
@@ -30,7 +40,8 @@ class Expansion(abc.ABC):
     """
 
     def __init__(self, model: Any, block: Block, theta: Mapping[str, float], order: int) -> None:
-        self.model, self.block = model, block
+        self.model = model
+        self.block = block
         self.theta = {name: np.float64(value) for name, value in theta.items()}
         self.ring = monomials(len(model._effects), order)
         self.gradient_ring = monomials(len(model._start), 1)
@@ -38,7 +49,8 @@ class Expansion(abc.ABC):
     def arguments(self, vary: str | None, block: Block | None = None) -> list[Named]:
         """Make (theta, eta, x), with series in "eta", in "theta" or in neither."""
         block = block or self.block
-        theta, eta = dict(self.theta), list(block.eta.T[:, :, None])
+        theta = dict(self.theta)
+        eta = list(block.eta.T[:, :, None])
         if vary == "eta" and self.ring.order:
             eta = [Taylor.variable(value, j, self.ring) for j, value in enumerate(eta)]
         elif vary == "theta":
@@ -96,8 +108,7 @@ class Expansion(abc.ABC):
         if not np.isfinite(gram).all():
             return np.full(w.T.shape, np.nan)
         # On a unit diagonal, a small pivot means dependence and not merely a small scale.
-        scale = np.sqrt(np.einsum("nii->ni", gram))
-        scale[scale == 0] = 1.0
+        scale = safe_scale(np.sqrt(np.einsum("nii->ni", gram)))
         gram = gram / scale[:, :, None] / scale[:, None, :]
         try:
             pivots = np.einsum("nii->ni", np.linalg.cholesky(gram)) ** 2
@@ -111,7 +122,7 @@ class Expansion(abc.ABC):
         """Apply Theorem 1 to u (n, k), where ``drift`` gives the series Σ_wu - b_q."""
         if self.ring.order == 0:
             return u
-        return u - np.einsum("pnk,pn->nk", drift()[1:], self.weights)
+        return orthogonalized_moment(u, drift()[1:], self.weights)
 
     def _singular(self, gram: Floats) -> SingularBasisError:
         """Find the lowest order at which Σ_ww is singular, and the effects involved."""
@@ -122,7 +133,7 @@ class Expansion(abc.ABC):
             if bad.any():
                 break
         null = np.abs(vectors[values[:, 0].argmin(), :, 0])
-        involved = {j for i in np.flatnonzero(null > 1e-3) for j in self.ring.factors[i + 1]}
+        involved = {j for i in np.flatnonzero(null > _INVOLVED) for j in self.ring.factors[i + 1]}
         names = some((self.model._effects[j] for j in sorted(involved)), 10)
         scored = f"{self.block.y.shape[1]} scored outcome{'s' * (self.block.y.shape[1] > 1)}"
         if degree > 1:
@@ -160,7 +171,8 @@ def _kernel(ring: Monomials, factors: Iterable[Floats], count: int) -> Floats:
             present = np.flatnonzero(series.any(axis=1))
             if len(present):
                 low = ring.degrees[present[0]]
-                first, kept = np.sum(ring.degrees < low), np.sum(ring.degrees <= ring.order - low)
+                first = np.sum(ring.degrees < low)
+                kept = np.sum(ring.degrees <= ring.order - low)
                 times = ring.multiplier(series, first, kept)
                 kernel[:, first:, first:] += times @ before[:, :kept, :kept] @ times.mT
     return kernel

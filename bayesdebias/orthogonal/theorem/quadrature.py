@@ -20,7 +20,8 @@ def sparse_grid(size: int, level: int) -> tuple[Floats, Floats]:
     """Make Smolyak's rule for independent standard normals, exact to total degree 2 level + 1."""
     check_size("the number of points per unit", grid_points(size, level), MAX_POINTS, TOO_MANY)
     rules = [np.polynomial.hermite_e.hermegauss(count + 1) for count in range(level + 1)]
-    nodes, weights = [], []
+    nodes = []
+    weights = []
     for total in range(max(0, level - size + 1), level + 1):
         factor = (-1) ** (level - total) * math.comb(size - 1, level - total)
         for refined in itertools.combinations_with_replacement(range(size), total):
