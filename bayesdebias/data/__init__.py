@@ -1,11 +1,20 @@
 """Files, formulas, panels, networks and folds: labelled input in, checked arrays out."""
 
 from bayesdebias.data._columns import independent_columns
+from bayesdebias.data._combined import id_column
 from bayesdebias.data._contextual import contextual_columns
 from bayesdebias.data._contrasts import Contrast, contrasts
 from bayesdebias.data._dependence import check_dependence, dependence_of
 from bayesdebias.data._folds import assign_folds
-from bayesdebias.data._formula import Variables, mask_nested, parse, split_formula, variables
+from bayesdebias.data._formula import (
+    Variables,
+    mask_nested,
+    parse,
+    resolve_context,
+    split_formula,
+    split_tilde,
+    variables,
+)
 from bayesdebias.data._frame import as_frame, as_numbers, check_finite, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids, match_labels
 from bayesdebias.data._matrix import Matrix, formula_types
@@ -16,10 +25,12 @@ from bayesdebias.data._options import (
     check_integer,
     check_level,
     check_size,
+    combined,
     public,
 )
 from bayesdebias.data._outcomes import linear
 from bayesdebias.data._panel import Panel, encode_panel
+from bayesdebias.data._perfect_fit import refuse_perfect_fit
 from bayesdebias.data._sample import (
     FEW_CLUSTERS,
     Sample,
@@ -31,6 +42,7 @@ from bayesdebias.data._separation import (
     check_binary_separation,
     check_count_separation,
     check_panel_separation,
+    separated_units,
 )
 from bayesdebias.data.files.reader import existing_file, read, read_draws
 
@@ -57,6 +69,7 @@ __all__ = [
     "check_panel_separation",
     "check_size",
     "column",
+    "combined",
     "contextual_columns",
     "contrasts",
     "dependence_of",
@@ -64,6 +77,7 @@ __all__ = [
     "encode_panel",
     "existing_file",
     "formula_types",
+    "id_column",
     "independent_columns",
     "is_missing",
     "linear",
@@ -76,7 +90,11 @@ __all__ = [
     "read",
     "read_draws",
     "read_network",
+    "refuse_perfect_fit",
+    "resolve_context",
     "select_rows",
+    "separated_units",
     "split_formula",
+    "split_tilde",
     "variables",
 ]

@@ -43,6 +43,11 @@ def mask_nested(text: str) -> str:
 
 def split_formula(formula: Any) -> tuple[str, str]:
     """Split ``"outcome ~ terms"`` into its two sides."""
+    return split_tilde(formula)
+
+
+def split_tilde(formula: Any) -> tuple[str, str]:
+    """Split text at its one ``~`` outside brackets, leaving both sides as they are written."""
     if not isinstance(formula, str):
         raise InputError(f"formula must be text such as 'y ~ x', not {type(formula).__name__}.")
     masked = mask_nested(formula)

@@ -52,7 +52,9 @@ class Matrix:
         return made.reindex(columns=list(self.names), fill_value=0.0).to_numpy(dtype=float)
 
 
-def build_matrix(side: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> Matrix:
+def build_matrix(
+    side: str, frame: pd.DataFrame, context: Mapping[str, Any], max_terms: int | None = None
+) -> Matrix:
     """Evaluate the right side of a formula on complete rows."""
     terms = parse(side)
     found = variables(terms)
@@ -88,6 +90,9 @@ def build_matrix(side: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> 
         for term in [term for term in terms if term not in origin.values()]:
             origin[len(names)], names = term, (*names, str(term))
             values = np.column_stack([values, np.zeros(len(frame))])
+    if max_terms is not None:
+        count = len(names) - ("Intercept" in names)
+        check_size("the number of terms", count, max_terms, "Use fewer terms.")
     for j in np.flatnonzero(~np.isfinite(values).all(axis=0)).tolist():
         check_finite(values[:, j], f"The term {names[j]!r}")
     return Matrix(

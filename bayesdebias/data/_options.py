@@ -13,6 +13,9 @@ from bayesdebias._errors import InputError, nearest, some
 Params = ParamSpec("Params")
 Value = TypeVar("Value")
 
+# A list in these options names one id. Not so in cluster, where it may mean two-way clusters.
+_ID_OPTIONS = ("unit", "group", "node", "team", "worker")
+
 
 class _UnknownOptionError(InputError, TypeError):
     """Also a TypeError, which is what Python raises for an unknown keyword."""
@@ -31,6 +34,8 @@ def public(function: Callable[Params, Value]) -> Callable[Params, Value]:
                 )
             if name == "seed":
                 check_integer("seed", value, minimum=0)
+            elif name in _ID_OPTIONS:
+                kwargs[name] = combined(value)
             elif name == "progress":
                 check_flag("progress", value)
             elif name == "n_jobs" and value is not None and not (_is_integer(value) and value):
@@ -41,6 +46,17 @@ def public(function: Callable[Params, Value]) -> Callable[Params, Value]:
         return function(*args, **kwargs)
 
     return checked
+
+
+def combined(names: Any) -> Any:
+    """Turn a list of columns into ``"a:b"``, the name of their combinations; pass all else."""
+    if not isinstance(names, list):
+        return names
+    if not names:
+        raise InputError("An empty list names no column. Name one, or several that make an id.")
+    if len(names) == 1:
+        return names[0]
+    return ":".join(f"`{name}`" if ":" in str(name) else str(name) for name in names)
 
 
 def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:

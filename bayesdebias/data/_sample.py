@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesdebias._errors import DataWarning, InputError, WarningLog, some
 from bayesdebias.data import _formula, _matrix
+from bayesdebias.data._combined import id_column, id_parts
 from bayesdebias.data._frame import as_frame, as_numbers, check_column, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids
 from bayesdebias.numerics import Bools, Floats, Ints
@@ -58,15 +59,18 @@ class Sample:
                 break
         return self.take(np.argsort(rank, kind="stable"))
 
-    def matrix(self, side: str, intercept: bool = True) -> _matrix.Matrix:
+    def matrix(
+        self, side: str, intercept: bool = True, max_terms: int | None = None
+    ) -> _matrix.Matrix:
         """Evaluate the right side of a formula.
 
         ``intercept=False`` is for models whose effects absorb it: categories keep a base level
-        even if the user wrote ``0 +``, and the constant column is left out.
+        even if the user wrote ``0 +``, and the constant column is left out. More than
+        ``max_terms`` columns, the constant aside, are refused before they are built.
         """
         if intercept:
-            return _matrix.build_matrix(side, self.frame, self.context)
-        matrix = _matrix.build_matrix(f"{side} + 1", self.frame, self.context)
+            return _matrix.build_matrix(side, self.frame, self.context, max_terms)
+        matrix = _matrix.build_matrix(f"{side} + 1", self.frame, self.context, max_terms)
         return matrix.select(np.array([term != "1" for term in matrix.terms]))
 
     def outcome(self, side: str) -> pd.Series:
@@ -124,7 +128,8 @@ def select_rows(
     formulas
         Each side of the formula, and any other formula fragment, separately.
     columns
-        For each option, the column or list of columns it names, or None.
+        For each option, the column or list of columns it names, or None. ``"a:b"`` adds a
+        column of that name with the combinations of two.
     generated
         Names in the formulas that the caller will add with ``Sample.assign``.
     """
@@ -132,6 +137,8 @@ def select_rows(
     used = []
     for role, names in (columns or {}).items():
         for name in [] if names is None else names if isinstance(names, list) else [names]:
+            if len(id_parts(frame, name)) > 1:
+                frame[name] = id_column(frame, name, role)
             used.append(check_column(frame, name, role))
     context: dict[str, Any] = {}
     for side in formulas:

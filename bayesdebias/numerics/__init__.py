@@ -1,5 +1,6 @@
 """Root finding, variances and the seeded parallel map."""
 
+from bayesdebias.numerics._compile import compiled
 from bayesdebias.numerics._dependence import Dependence
 from bayesdebias.numerics._derivatives import jacobian
 from bayesdebias.numerics._gmm import (
@@ -34,6 +35,7 @@ from bayesdebias.numerics._roots import Root, find_root
 from bayesdebias.numerics._system import System
 from bayesdebias.numerics._types import Bools, Floats, Ints
 from bayesdebias.numerics._variance import hac_meat, meat, sandwich
+from bayesdebias.numerics._warnings import caught_warnings
 
 __all__ = [
     "COVARIANCES",
@@ -45,8 +47,10 @@ __all__ = [
     "Ints",
     "Root",
     "System",
+    "caught_warnings",
     "ceil_div",
     "column_scales",
+    "compiled",
     "covariance_root",
     "demean",
     "efficient_root",

@@ -2,8 +2,10 @@
 
 import functools
 import sys
+import threading
+import warnings
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack
 from typing import Any, TypeVar
 
 import joblib
@@ -37,11 +39,16 @@ def parallel_map(
     """
     items = list(items)
     values = []
-    with progress_bar(description, len(items), progress) as advance, single_thread():
+    with ExitStack() as stack:
+        advance = stack.enter_context(progress_bar(description, len(items), progress))
+        stack.enter_context(single_thread())
         if len(items) <= 1 or joblib.effective_n_jobs(n_jobs) == 1:
             outcomes: Iterable[Value] = map(function, items)
         else:
             backend, _ = joblib.parallel.get_active_backend()
+            if threading.current_thread() is threading.main_thread():
+                # Libraries that catch warnings in worker threads can leave the filters changed.
+                stack.enter_context(warnings.catch_warnings())
             mode = "generator" if backend.supports_return_generator else "list"
             # Dask scatters large arguments and loses them with a dead worker. Bound to the
             # callable, they stay with the scheduler and the job is simply run again.
