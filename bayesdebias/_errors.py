@@ -3,8 +3,12 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+_SILENCED = ContextVar("silenced", default=False)
 
 
 class BayesDebiasError(Exception):
@@ -45,7 +49,8 @@ class WarningLog:
         """Warn once, pointing at the user's line."""
         if message not in self.messages:
             self.messages.append(message)
-            warnings.warn(message, category, stacklevel=user_frame()[1])
+            if not _SILENCED.get():
+                warnings.warn(message, category, stacklevel=user_frame()[1])
 
 
 class SilentLog(WarningLog):
@@ -53,6 +58,16 @@ class SilentLog(WarningLog):
 
     def warn(self, message: str, category: type[Warning] = InferenceWarning) -> None:
         """Drop the warning."""
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Keep warnings in their logs without giving them. Unlike a filter, this is safe in threads."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
 
 
 def user_frame() -> tuple[FrameType | None, int]:

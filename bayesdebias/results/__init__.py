@@ -2,8 +2,10 @@
 
 from bayesdebias.results._about import About
 from bayesdebias.results._atomic import check_destination
+from bayesdebias.results._check import Simulator, Trial
+from bayesdebias.results._derived import WithPlugIn, estimates_table
 from bayesdebias.results._draws import N_DRAWS
-from bayesdebias.results._inference import WaldTest
+from bayesdebias.results._inverted import InvertedTest
 from bayesdebias.results._load import load
 from bayesdebias.results._plots import (
     BLUE,
@@ -18,6 +20,7 @@ from bayesdebias.results._plots import (
 )
 from bayesdebias.results._result import Result
 from bayesdebias.results._summary import text_table
+from bayesdebias.results._wald import WaldTest
 
 __all__ = [
     "BLUE",
@@ -27,9 +30,14 @@ __all__ = [
     "ORANGE",
     "PURPLE",
     "About",
+    "InvertedTest",
     "Result",
+    "Simulator",
+    "Trial",
     "WaldTest",
+    "WithPlugIn",
     "check_destination",
+    "estimates_table",
     "literal",
     "load",
     "new_axes",

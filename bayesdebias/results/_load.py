@@ -8,6 +8,7 @@ from bayesdebias.data import public
 from bayesdebias.results import _netcdf
 from bayesdebias.results._about import About
 from bayesdebias.results._codec import decode
+from bayesdebias.results._inverted import InvertedTest
 from bayesdebias.results._result import Result
 
 
@@ -40,7 +41,10 @@ def load(path: str | os.PathLike[str]) -> Result:
             raise InputError(
                 f"{path} holds a {kind!r} result, from a newer release. Upgrade bayesdebias."
             )
-        return Result._kinds[kind](about=About(**fields.pop("about")), **fields)
+        about = About(**fields.pop("about"))
+        # Format 1 has neither tests nor degrees of freedom, which is the constructor's default.
+        tests = {term: InvertedTest(**table) for term, table in fields.pop("tests", {}).items()}
+        return Result._kinds[kind](about=about, tests=tests, **fields)
 
     manifest, arrays = _netcdf.read(path)
     try:

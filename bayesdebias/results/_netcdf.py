@@ -16,7 +16,7 @@ from bayesdebias.data import existing_file
 from bayesdebias.numerics import Floats
 from bayesdebias.results._atomic import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Variables that other netCDF readers can use directly; the rest are flat.
 _DIMENSIONS = {"params": ("term",), "cov": ("term", "other_term"), "draws": ("sample", "term")}

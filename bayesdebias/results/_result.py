@@ -9,22 +9,24 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import stats
 
-from bayesdebias._errors import BayesDebiasError, ConvergenceError, InputError, nearest, some
+from bayesdebias._errors import BayesDebiasError, ConvergenceError, InputError, some
 from bayesdebias.bayes import to_container
 from bayesdebias.data import check_choice, check_level, public
 from bayesdebias.numerics import Floats
-from bayesdebias.results import _inference, _netcdf
+from bayesdebias.results import _netcdf, _transform, _wald
 from bayesdebias.results._about import About
+from bayesdebias.results._check import Checks
 from bayesdebias.results._codec import Encoder
 from bayesdebias.results._draws import as_dataset, normal_draws
-from bayesdebias.results._plots import plot_coefficients
-from bayesdebias.results._summary import Summary, summarize
+from bayesdebias.results._inverted import InvertedTest
+from bayesdebias.results._marginals import Marginals
+from bayesdebias.results._plots import plot_coefficients, select_terms
+from bayesdebias.results._summary import Summary, describe_sets, summarize
 from bayesdebias.results._tables import Tables
 
 
-class Result(Tables):
+class Result(Tables, Checks):
     """Estimates with their uncertainty, and the evidence behind them.
 
     Results come from the estimators and from `load`; the constructor is not public. They cannot
@@ -44,6 +46,8 @@ class Result(Tables):
     _diagnostics: dict[str, Any]
     _samples: Floats | None
     _quantile_intervals: bool
+    _dof: Floats
+    _tests: dict[str, InvertedTest]
     _seed: int
     _extras: dict[str, Any]
     _live: Any
@@ -62,6 +66,8 @@ class Result(Tables):
         diagnostics: Mapping[str, Any] | None = None,
         draws: Floats | None = None,
         quantile_intervals: bool = False,
+        dof: Floats | float | None = None,
+        tests: Mapping[str, InvertedTest] | None = None,
         seed: int = 0,
         extras: Mapping[str, Any] | None = None,
         live: Any = None,
@@ -89,6 +95,8 @@ class Result(Tables):
             _diagnostics=dict(diagnostics or {}),
             _samples=None if draws is None else np.array(draws, dtype=float),
             _quantile_intervals=quantile_intervals,
+            _dof=np.full(len(names), np.inf if dof is None else dof, dtype=float),
+            _tests=dict(tests or {}),
             _seed=int(seed),
             _extras=dict(extras or {}),
             _live=live,
@@ -119,14 +127,7 @@ class Result(Tables):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for a true value of zero, in agreement with `conf_int`."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            values = 2 * stats.norm.sf(np.abs(self._params) / np.sqrt(np.diag(self._cov)))
-        if self._quantile_intervals:
-            draws = self._draw_matrix()
-            beyond = np.minimum((draws <= 0).sum(axis=0), (draws >= 0).sum(axis=0))
-            # Past the last draw the simulation only bounds the tail; the normal fills in below.
-            bound = np.minimum(values, 2 / len(draws))
-            values = np.where(beyond > 0, np.minimum(2 * beyond / len(draws), 1.0), bound)
+        values = self._marginals().pvalues()
         values[[term in self._about.untested for term in self._terms]] = np.nan
         return self._series(values, "p_value")
 
@@ -134,6 +135,11 @@ class Result(Tables):
     def cov(self) -> pd.DataFrame:
         """The covariance matrix of the estimates."""
         return pd.DataFrame(self._cov.copy(), index=self.params.index, columns=self.params.index)
+
+    @property
+    def dof(self) -> pd.Series:
+        """The degrees of freedom of each term's t interval; infinite where none are needed."""
+        return self._series(self._dof, "dof")
 
     @property
     def nobs(self) -> int:
@@ -166,14 +172,10 @@ class Result(Tables):
         Returns
         -------
         pandas.DataFrame
-            ``lower`` and ``upper`` by term: quantiles of the draws for a simulation method, and
-            normal limits otherwise.
+            ``lower`` and ``upper`` by term. Where a test is inverted these are the least and
+            greatest value that it accepts, and may be infinite.
         """
-        tails = 0.5 + np.array([-0.5, 0.5]) * check_level(level)
-        if self._quantile_intervals:
-            limits = np.quantile(self._draw_matrix(), tails, axis=0).T
-        else:
-            limits = self._params[:, None] + np.outer(self.std_errors, stats.norm.ppf(tails))
+        limits = self._marginals().limits(check_level(level))
         return pd.DataFrame(limits, index=self.params.index, columns=["lower", "upper"])
 
     @public
@@ -207,7 +209,9 @@ class Result(Tables):
         str
             Plain text, which a notebook shows as a table.
         """
-        return summarize(self.tidy(level), self._about, self._nobs, level, self._summary_tables())
+        table = self.tidy(level).assign(dof=self._dof)
+        about = replace(self._about, notes=[*describe_sets(self._tests, level), *self._about.notes])
+        return summarize(table, about, self._nobs, level, self._summary_tables())
 
     @public
     def transform(
@@ -221,7 +225,7 @@ class Result(Tables):
             Takes a Series by term and returns a number, an array, or a dict or Series by name.
         method : {"delta", "draws"}, optional
             The delta method, or ``fn`` applied to each draw (Krinsky and Robb). The default is
-            ``"draws"`` where the result's own intervals come from draws.
+            ``"draws"`` where the result's own intervals come from draws or from inverting a test.
         name : str
             The term's name, if ``fn`` gives none.
 
@@ -231,42 +235,10 @@ class Result(Tables):
             ``fn`` at the estimates, with its uncertainty.
         """
         method = check_choice("method", method, (None, "delta", "draws"))
-        by_draws = self._quantile_intervals if method is None else method == "draws"
-        values, on_array = _inference.label_outputs(fn, self.params, name)
-        draws = None
-        if by_draws:
-            draws = np.array([on_array(draw) for draw in self._draw_matrix().copy()])
-            undefined = ~np.isfinite(draws).all(axis=1)
-            if undefined.any():
-                raise InputError(
-                    f"The function is undefined at {undefined.mean():.1%} of the draws. "
-                    "Use method='delta', or a function defined wherever the parameters may lie."
-                )
-            cov = np.cov(draws, rowvar=False)
-        else:
-            cov = _inference.delta_method(on_array, self._params, self._cov)
-        how = "simulation (Krinsky-Robb)" if by_draws else "delta method"
-        about = replace(
-            self._about,
-            estimator=f"{self._about.estimator}: functions of the parameters",
-            std_error=f"{how}, from: {self._about.std_error}",
-            notes=(),
-            untested=(),
-        )
-        return Result(
-            values.index,
-            values.to_numpy(),
-            cov,
-            nobs=self._nobs,
-            about=about,
-            diagnostics={"method": "draws" if by_draws else "delta"},
-            draws=draws,
-            quantile_intervals=by_draws,
-            seed=self._seed,
-        )
+        return _transform.transform(self, fn, method, name)
 
     @public
-    def wald_test(self, restrictions: Any, values: Any = 0.0) -> _inference.WaldTest:
+    def wald_test(self, restrictions: Any, values: Any = 0.0) -> _wald.WaldTest:
         """Test linear restrictions jointly.
 
         Parameters
@@ -283,7 +255,7 @@ class Result(Tables):
         WaldTest
             ``statistic``, ``df`` and ``pvalue``.
         """
-        return _inference.wald_test(self.params, self._cov, restrictions, values)
+        return _wald.wald_test(self.params, self._cov, self._marginals(), restrictions, values)
 
     def to_arviz(self) -> Any:
         """Hand the draws to ArviZ.
@@ -305,8 +277,8 @@ class Result(Tables):
         Parameters
         ----------
         kind : str
-            ``"coefficients"``, which takes ``terms`` and ``level``, or a kind listed by the
-            method's own result class.
+            ``"coefficients"``, which takes ``terms`` and ``level``; ``"check"``, which draws the
+            latest `check` and takes ``terms``; or a kind listed by the method's own result class.
         ax : matplotlib.axes.Axes, optional
             Where to draw; an array of axes for a plot with several panels.
         **options
@@ -349,6 +321,8 @@ class Result(Tables):
             # Stored even when a seed made them, since NumPy's streams may change.
             "draws": self._draw_matrix(),
             "quantile_intervals": self._quantile_intervals,
+            "dof": self._dof,
+            "tests": {term: asdict(test) for term, test in self._tests.items()},
             "seed": self._seed,
             "extras": self._extras,
         }
@@ -356,17 +330,38 @@ class Result(Tables):
     def _plot_coefficients(
         self, ax: Any, terms: Sequence[str] | None = None, level: float = 0.95
     ) -> Any:
-        table = self.tidy(level)
-        if terms is not None:
-            wanted = [terms] if isinstance(terms, str) else list(terms)
-            for term in set(wanted) - set(self._terms):
-                raise InputError(f"There is no term {term!r}. {nearest(term, self._terms)}")
-            table = table.iloc[[self._terms.index(term) for term in wanted]]
+        table = select_terms(self.tidy(level).set_index("term"), terms).reset_index()
         return plot_coefficients(table, self._about.estimator, level, ax)
 
     def _summary_tables(self) -> Mapping[str, pd.DataFrame]:
         """Give further tables for the summary, by title."""
         return {}
+
+    def _derived(
+        self,
+        title: str,
+        terms: Sequence[str],
+        params: Floats,
+        cov: Floats,
+        *,
+        std_error: str | None = None,
+        facts: Mapping[str, str] | None = None,
+        notes: Sequence[str] = (),
+        warnings: Sequence[str] = (),
+        untested: Sequence[str] = (),
+        **options: Any,
+    ) -> "Result":
+        """Make a result that follows from this one; ``facts`` and ``warnings`` add to its own."""
+        about = replace(
+            self._about,
+            estimator=f"{self._about.estimator}: {title}",
+            std_error=std_error or self._about.std_error,
+            facts={**self._about.facts, **(facts or {})},
+            notes=notes,
+            warnings=[*self._about.warnings, *warnings],
+            untested=untested,
+        )
+        return Result(terms, params, cov, nobs=self._nobs, about=about, seed=self._seed, **options)
 
     def _extra(self, name: str, compute: Callable[[], Any] | None = None) -> Any:
         """Copy out a saved extra; with ``compute``, make it on first use and keep it."""
@@ -384,10 +379,18 @@ class Result(Tables):
             )
         return self._live
 
-    def _draw_matrix(self) -> Floats:
+    def _marginals(self) -> Marginals:
+        tests = {self._terms.index(term): test for term, test in self._tests.items()}
+        simulated = self._joint_draws() if self._quantile_intervals else None
+        return Marginals(self._params, np.sqrt(np.diag(self._cov)), self._dof, tests, simulated)
+
+    def _joint_draws(self) -> Floats:
         if self._samples is None:
             return normal_draws(self._params, self._cov, self._seed)
         return self._samples
+
+    def _draw_matrix(self) -> Floats:
+        return self._marginals().reshape(self._joint_draws())
 
     def _series(self, values: Floats, name: str) -> pd.Series:
         return pd.Series(values, index=pd.Index(self._terms), name=name, copy=True)

@@ -12,8 +12,11 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
+from scipy import stats
 
+from bayesdebias._errors import some
 from bayesdebias.results._about import About
+from bayesdebias.results._inverted import InvertedTest
 
 _RULED = box.Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 _TEXT_WIDTH = 88
@@ -41,7 +44,10 @@ def summarize(
     facts = {"Formula": about.formula} if about.formula else {}
     facts["Rows"] = f"{nobs:,} used, {about.n_dropped:,} dropped"
     facts |= {**about.facts, "Standard errors": about.std_error}
-    tables = {"": coefficient_cells(table, level)} | {k: _cells(v) for k, v in more.items()}
+    coefficients = coefficient_cells(table, level)
+    if np.isfinite(table["dof"]).any():
+        coefficients["df"] = [f"{dof:.1f}" if np.isfinite(dof) else "" for dof in table["dof"]]
+    tables = {"": coefficients} | {k: _cells(v) for k, v in more.items()}
     remarks = [*about.notes, *(f"Warning: {warning}" for warning in about.warnings)]
 
     pad = max(map(len, facts)) + 2
@@ -66,6 +72,24 @@ def summarize(
     # The classes keep MathJax from typesetting dollar signs in the user's names.
     summary._html = f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
     return summary
+
+
+def describe_sets(tests: Mapping[str, InvertedTest], level: float) -> list[str]:
+    """Say which intervals invert a test, and spell out the sets that are not one interval."""
+    if not tests:
+        return []
+    notes = [f"The interval and p-value come from inverting a test for: {some(tests, 8)}."]
+    for term, test in tests.items():
+        pieces = test.pieces(stats.norm.ppf(0.5 + level / 2))
+        subject = f"The {100 * level:g}% confidence set for {term!r}"
+        if not pieces:
+            notes.append(f"{subject} is empty: the data reject the model at every value.")
+        elif len(pieces) > 1:
+            listed = " and ".join(f"[{format_number(a)}, {format_number(b)}]" for a, b in pieces)
+            notes.append(f"{subject} is in pieces, {listed}; the table gives their hull.")
+        elif np.isinf(pieces[0]).any():
+            notes.append(f"{subject} is unbounded: the data say little about it.")
+    return notes
 
 
 def coefficient_cells(table: pd.DataFrame, level: float, digits: int = 4) -> pd.DataFrame:

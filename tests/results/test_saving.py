@@ -74,7 +74,7 @@ def test_an_exotic_id_is_saved_as_its_text(tmp_path):
 def test_other_netcdf_readers_see_the_estimates(tmp_path):
     result().save(tmp_path / "fit.nc")
     with xr.open_dataset(tmp_path / "fit.nc", engine="h5netcdf") as file:
-        assert file.attrs["format_version"] == 1
+        assert file.attrs["format_version"] == 2
         assert file["params"].sel(term="région [x]") == 2
         assert file["draws"].shape == (4000, 2)
 

@@ -54,4 +54,6 @@ def fingerprint(value):
 
 
 def plot_kinds(fit):
-    return [name.removeprefix("_plot_") for name in dir(type(fit)) if name.startswith("_plot_")]
+    """The plots that need no further computing: a check is drawn only once it has been run."""
+    kinds = [name.removeprefix("_plot_") for name in dir(type(fit)) if name.startswith("_plot_")]
+    return [kind for kind in kinds if kind != "check" or "check" in fit._extras]

@@ -1,6 +1,6 @@
-"""Functions of the parameters, and joint tests."""
+"""Joint tests of linear restrictions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,9 @@ from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 from scipy import stats
 
-from bayesdebias._errors import IdentificationError, InputError, nearest, some
-from bayesdebias.numerics import Floats, invert, jacobian
+from bayesdebias._errors import IdentificationError, InputError, WarningLog, nearest, some
+from bayesdebias.numerics import Floats, invert
+from bayesdebias.results._marginals import Marginals
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,8 @@ class WaldTest:
     Attributes
     ----------
     statistic : float
-        Chi-squared under the null hypothesis.
+        Chi-squared under the null hypothesis; Hotelling's T² where the terms have finite degrees
+        of freedom, of which the fewest are used.
     df : int
         The number of restrictions.
     pvalue : float
@@ -33,57 +35,9 @@ class WaldTest:
     pvalue: float
 
 
-def label_outputs(
-    function: Callable[[pd.Series], Any], params: pd.Series, name: str
-) -> tuple[pd.Series, Callable[[Floats], Floats]]:
-    """Evaluate a user's function at the estimates, and wrap it to act on plain arrays."""
-
-    def on_array(values: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            output = function(pd.Series(values, index=params.index))
-        return np.ravel(
-            np.asarray(list(output.values()) if isinstance(output, Mapping) else output, float)
-        )
-
-    try:
-        with np.errstate(all="ignore"):
-            output = function(params.copy())
-    except KeyError as error:
-        missing = error.args[0]
-        raise InputError(
-            f"There is no term {missing!r}. {nearest(missing, params.index)}"
-        ) from None
-    values = on_array(params.to_numpy(copy=True))
-    if isinstance(output, Mapping | pd.Series):
-        names = [str(key) for key in output.keys()]  # noqa: SIM118  (a Series iterates values)
-    else:
-        names = [name] if len(values) == 1 else [f"{name}[{j}]" for j in range(len(values))]
-    if len(names) != len(values) or not np.isfinite(values).all():
-        raise InputError(
-            "The function must give finite numbers at the estimates, one per name; it gave "
-            f"{some(values)}. Check its domain."
-        )
-    return pd.Series(values, index=names), on_array
-
-
-def delta_method(function: Callable[[Floats], Floats], params: Floats, cov: Floats) -> Floats:
-    """Find the covariance of a function of the estimates from its gradient."""
-    known = np.isfinite(np.diag(cov))
-    cov = np.where(np.outer(known, known), cov, 0.0)
-    sd, size = np.sqrt(np.diag(cov)), np.abs(params)
-    # Steps follow each parameter's own scale, so that units cannot matter.
-    steps = 1e-5 * np.maximum(np.minimum(size, 100 * sd), 1e-2 * sd)
-    steps = np.maximum(steps, 1e-9 * size)
-    gradient = jacobian(function, params, np.where(steps > 0, steps, 1e-8))
-    if not np.isfinite(gradient).all():
-        raise InputError("The function has no derivative at the estimates. Check its domain.")
-    result = gradient @ cov @ gradient.T
-    unknown = (gradient[:, ~known] != 0).any(axis=1)
-    result[unknown, :] = result[:, unknown] = np.nan
-    return result
-
-
-def wald_test(params: pd.Series, cov: Floats, restrictions: Any, values: Any) -> WaldTest:
+def wald_test(
+    params: pd.Series, cov: Floats, marginals: Marginals, restrictions: Any, values: Any
+) -> WaldTest:
     """Test R θ = r."""
     matrix, constants = _restrictions(restrictions, list(params.index))
     try:
@@ -91,7 +45,12 @@ def wald_test(params: pd.Series, cov: Floats, restrictions: Any, values: Any) ->
     except ValueError:
         raise InputError(f"values must be one number, or {len(constants)} numbers.") from None
     used = (matrix != 0).any(axis=0)
-    matrix, cov = matrix[:, used], cov[np.ix_(used, used)]
+    positions = np.flatnonzero(used)
+    if len(matrix) == len(positions) == 1 and positions[0] in marginals.tests:
+        z = marginals.tests[positions[0]].statistic(target[0] / matrix[0, positions[0]])
+        return WaldTest(z**2, 1, float(2 * stats.norm.sf(z)))
+    matrix = matrix[:, used]
+    cov = cov[np.ix_(used, used)]
     gap = matrix @ params.to_numpy()[used] - target
     try:
         statistic = float(gap @ invert(matrix @ cov @ matrix.T) @ gap)
@@ -100,7 +59,21 @@ def wald_test(params: pd.Series, cov: Floats, restrictions: Any, values: Any) ->
             "The restrictions repeat each other, or involve terms without a full covariance. "
             "Test fewer of them."
         ) from None
-    return WaldTest(statistic, len(gap), float(stats.chi2.sf(statistic, len(gap))))
+    weak = used & marginals.far_from_normal()
+    if weak.any():
+        WarningLog().warn(
+            f"The data determine {some(params.index[weak])} only weakly, so this test may reject "
+            "too often. Test such a term alone, which uses the test behind its interval."
+        )
+    return WaldTest(statistic, len(gap), _pvalue(statistic, len(gap), marginals.dof[used].min()))
+
+
+def _pvalue(statistic: float, count: int, dof: float) -> float:
+    """Refer a Wald statistic to Hotelling's T², which is t² for one restriction."""
+    if np.isinf(dof):
+        return float(stats.chi2.sf(statistic, count))
+    left = max(dof - count + 1, min(dof, 1.0))
+    return float(stats.f.sf(statistic * left / (dof * count), count, left))
 
 
 def _restrictions(restrictions: Any, terms: list[str]) -> tuple[Floats, Floats]:
