@@ -63,7 +63,9 @@ def lmm(
     ConvergenceError
         If the likelihood has no maximum that passes the checks.
     """
-    log, reml, parsed = WarningLog(), check_flag("reml", reml), parse_mixed(formula)
+    log = WarningLog()
+    reml = check_flag("reml", reml)
+    parsed = parse_mixed(formula)
     sample = mixed_rows(parsed, data, log, errors, time, {"cluster": cluster})
     with single_thread():
         model = encode_model(parsed, sample, time, log)

@@ -20,11 +20,11 @@ from bayesdebias.data import (
 )
 from bayesdebias.mixed import _report
 from bayesdebias.mixed._result import PLMMResult
-from bayesdebias.mixed.dml.algorithm import Problem, Split, aggregate, run_split
+from bayesdebias.mixed.dml.algorithm import CrossFitting, SplitFit, aggregate, run_split
 from bayesdebias.mixed.dml.folds import fold_columns, given_folds, random_folds
 from bayesdebias.mixed.dml.learners import Learners, choose_learners
-from bayesdebias.mixed.learner import adjustment as _adjust
-from bayesdebias.mixed.linear.design import Model, encode_model, mixed_rows, stack_data
+from bayesdebias.mixed.learner import adjustment
+from bayesdebias.mixed.linear.design import MixedModel, encode_model, mixed_rows, stack_data
 from bayesdebias.mixed.linear.formula import parse_mixed
 from bayesdebias.numerics import Bools, Floats, parallel_map, single_thread, stream
 from bayesdebias.results import About
@@ -115,11 +115,13 @@ def plmm(
     ConvergenceError
         If a fold's likelihood has no maximum that passes the checks.
     """
-    log, parsed, given = WarningLog(), parse_mixed(formula), fold_columns(folds)
+    log = WarningLog()
+    parsed = parse_mixed(formula)
+    given = fold_columns(folds)
     repeats = check_integer("repeats", repeats, 1, MAX_REPEATS)
     frame = as_frame(data)
-    names = _adjust.adjust_names(adjust, frame.columns)
-    _adjust.check_cells(len(frame), len(names))
+    names = adjustment.adjust_names(adjust, frame.columns)
+    adjustment.check_cells(len(frame), len(names))
     groups = [name for term in parsed.random for name in term.factor]
     responses = {name for name in variables(parse(parsed.outcome)).used if name in frame.columns}
     columns = {"adjust": list(names), "folds": given, "cluster": cluster}
@@ -130,9 +132,10 @@ def plmm(
         model = encode_model(parsed, sample, time, log)
         _check_roles(names, responses, model)
         clusters = model.clusters(cluster, log)
-        w = _adjust.adjustment_frame(model, names, log)
+        w = adjustment.adjustment_frame(model, names, log)
         x = _regressors(model, parsed.fixed, w, log)
-        stacked, targets = stack_data(model, x, centre=True), [*x.names, model.outcome]
+        stacked = stack_data(model, x, centre=True)
+        targets = [*x.names, model.outcome]
         aliases = [{term} for term in x.terms] + [{parsed.outcome, *responses} - set(x.names)]
         learners = Learners.prepare(targets, choose_learners(learner, targets, aliases), w)
         if given:
@@ -140,8 +143,8 @@ def plmm(
         else:
             shape = (repeats, check_integer("folds", folds))
             assigned = random_folds(model, stacked[:-1], x.names, clusters, shape, seed)
-    _adjust.warn_unseen_levels(w, model.structure.top.spread(assigned[0]), log)
-    problem = Problem(model.structure, stacked, learners, clusters, assigned, seed)
+    adjustment.warn_unseen_levels(w, model.structure.top.spread(assigned[0]), log)
+    problem = CrossFitting(model.structure, stacked, learners, clusters, assigned, seed)
     splits = parallel_map(
         functools.partial(run_split, problem),
         range(len(assigned)),
@@ -149,7 +152,8 @@ def plmm(
         progress=progress,
         description="Cross-fitting",
     )
-    betas, covs = np.array([s.beta for s in splits]), np.array([s.cov for s in splits])
+    betas = np.array([s.beta for s in splits])
+    covs = np.array([s.cov for s in splits])
     beta, cov, rule = aggregate(betas, covs)
     fit = _learner_fit(splits, stacked, targets)
     left = pd.Series(np.mean([s.left for s in splits], axis=0), list(x.names), name="share")
@@ -215,7 +219,7 @@ def plmm(
     )
 
 
-def _check_roles(names: dict[Any, bool], responses: set[str], model: Model) -> None:
+def _check_roles(names: dict[Any, bool], responses: set[str], model: MixedModel) -> None:
     if responses <= set(names):
         raise InputError(f"The outcome {some(sorted(responses))} is in adjust. Remove it there.")
     group = model.factors[-1].name
@@ -226,7 +230,7 @@ def _check_roles(names: dict[Any, bool], responses: set[str], model: Model) -> N
         )
 
 
-def _regressors(model: Model, side: str, w: pd.DataFrame, log: WarningLog) -> Matrix:
+def _regressors(model: MixedModel, side: str, w: pd.DataFrame, log: WarningLog) -> Matrix:
     """Build X without the terms that g would absorb whatever the learner."""
     x = model.sample.matrix(side, intercept=False)
     if not x.names:
@@ -257,17 +261,18 @@ def _regressors(model: Model, side: str, w: pd.DataFrame, log: WarningLog) -> Ma
 
 def _spanned(x: Floats, w: pd.DataFrame) -> Bools:
     """Mark the varying columns of ``x`` that are linear in W, where the rows suffice to tell."""
-    width = _adjust.one_hot_width(w)
-    if 2 * width > len(w) or width > 1200 or len(w) * width > _adjust.MAX_ADJUST_CELLS:
+    width = adjustment.one_hot_width(w)
+    if 2 * width > len(w) or width > 1200 or len(w) * width > adjustment.MAX_ADJUST_CELLS:
         return np.zeros(x.shape[1], dtype=bool)
-    basis, centred = _adjust.one_hot(w), x - x.mean(axis=0)
+    basis = adjustment.one_hot(w)
+    centred = x - x.mean(axis=0)
     basis -= basis.mean(axis=0)
     basis /= np.sqrt(np.einsum("nj,nj->j", basis, basis))
     fitted = basis @ np.linalg.lstsq(basis.T @ basis, basis.T @ centred, rcond=1e-13)[0]
     return (centred - fitted).std(axis=0) < 1e-7 * centred.std(axis=0)
 
 
-def _learner_fit(splits: Sequence[Split], data: Floats, targets: Sequence[str]) -> pd.DataFrame:
+def _learner_fit(splits: Sequence[SplitFit], data: Floats, targets: Sequence[str]) -> pd.DataFrame:
     (total, within), (mean_total, mean_within) = np.mean([s.squares for s in splits], axis=0)
     varies = mean_within > 1e-20 * mean_total
     table = {
@@ -280,8 +285,8 @@ def _learner_fit(splits: Sequence[Split], data: Floats, targets: Sequence[str]) 
 
 def _warn(
     log: WarningLog,
-    model: Model,
-    splits: Sequence[Split],
+    model: MixedModel,
+    splits: Sequence[SplitFit],
     fit: pd.DataFrame,
     left: pd.Series,
     fewest: int,
@@ -290,7 +295,8 @@ def _warn(
         log.warn(f"The learner {message.rstrip('.')}.")
     # Learning nothing costs more where a target varies mostly between groups, which are fewer.
     total, within = np.roll(splits[0].squares[1], 1, axis=1)
-    rows, groups = len(model.y), model.structure.levels[0].groups.count
+    rows = len(model.y)
+    groups = model.structure.levels[0].groups.count
     margin = _MARGIN + 15 * (within / rows + (total - within) / groups) / total
     in_all = (fit["r2"] < -margin) & ~(fit["r2_within"] > _MARGIN)
     worse = fit["r2"][in_all | ((fit["r2"] < 0) & (fit["r2_within"] < -_MARGIN - 30 / rows))]
@@ -316,13 +322,16 @@ def _warn(
         log.warn(_report.FLAT)
 
 
-def _averages(model: Model, data: Any, w: pd.DataFrame, splits: Sequence[Split]) -> dict[str, Any]:
+def _averages(
+    model: MixedModel, data: Any, w: pd.DataFrame, splits: Sequence[SplitFit]
+) -> dict[str, Any]:
     """Average over splits the variance components and what there is per row and per group."""
     details = [split.detail for split in splits if split.detail is not None]
     g = np.mean([detail.g for detail in details], axis=0)
     residual = np.mean([detail.residuals for detail in details], axis=0)
     by_level = zip(*(_report.raw_effects(model, detail.effects) for detail in details), strict=True)
-    gamma, sigma2 = np.mean([s.gamma for s in splits], 0), np.mean([s.sigma2 for s in splits])
+    gamma = np.mean([s.gamma for s in splits], 0)
+    sigma2 = np.mean([s.sigma2 for s in splits])
     shown = np.sort(stream(0).permutation(len(w))[:_PLOTTED_ROWS])
     return {
         "components": _report.components(model, gamma, float(sigma2)),

@@ -43,7 +43,8 @@ def random_effects(
     for j, panel in enumerate(axes):
         ranks = _thinned(len(table))
         order = np.argsort(table.iloc[:, j].to_numpy(), kind="stable")[ranks]
-        mean, half = table.iloc[order, j], 1.96 * spreads[group].iloc[order, j]
+        mean = table.iloc[order, j]
+        half = 1.96 * spreads[group].iloc[order, j]
         named = len(table) <= _MOST_LABELS
         panel.axvline(0, color=GREY, linewidth=0.8, linestyle=":")
         panel.hlines(ranks + 1, mean - half, mean + half, color=BLUE, alpha=0.6 if named else 0.15)
@@ -62,7 +63,8 @@ def splits(table: pd.DataFrame, overall: pd.DataFrame, terms: Any, ax: Any) -> A
     chosen = _chosen("terms", terms, list(overall["term"]), most=12)
     axes = new_panels(len(chosen), ax)
     for panel, term in zip(axes, chosen, strict=True):
-        rows, whole = table[table["term"] == term], overall.set_index("term").loc[term]
+        rows = table[table["term"] == term]
+        whole = overall.set_index("term").loc[term]
         band = "Reported estimate and 95% interval"
         panel.axhspan(whole["lower"], whole["upper"], color=ORANGE, alpha=0.15, lw=0, label=band)
         panel.axhline(whole["estimate"], color=ORANGE, linewidth=1)
@@ -94,9 +96,12 @@ def fitted_g(adjust: pd.DataFrame, g: Floats, outcome: str, variables: Any, ax: 
     chosen = _chosen("variables", variables, names, most=_MOST_PANELS)
     axes = new_panels(len(chosen), ax)
     for panel, name in zip(axes, chosen, strict=True):
-        at, line = adjust[name], "-"
+        at = adjust[name]
+        line = "-"
         if isinstance(at.dtype, pd.CategoricalDtype):
-            labels, at, line = at.cat.categories, at.cat.codes, "D"
+            labels = at.cat.categories
+            at = at.cat.codes
+            line = "D"
             if len(labels) <= _MOST_LABELS:
                 slant = {"rotation": 45, "ha": "right"} if len(labels) > 4 else {}
                 panel.set_xticks(range(len(labels)), map(literal, labels), size="small", **slant)
@@ -106,7 +111,8 @@ def fitted_g(adjust: pd.DataFrame, g: Floats, outcome: str, variables: Any, ax: 
             panel.set_xticks(at.unique())
             line = "D"
         _scatter(panel, at, g, label="Rows")
-        centres, means = at.groupby(slices[name]).mean(), values.groupby(slices[name]).mean()
+        centres = at.groupby(slices[name]).mean()
+        means = values.groupby(slices[name]).mean()
         panel.plot(centres, means, line, color=ORANGE, markersize=5, label="Local mean")
         panel.set_xlabel(literal(name))
     for panel in axes[:: 2 if len(axes) == 4 else 3]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias.data import FEW_CLUSTERS
-from bayesdebias.mixed.linear.design import Model
+from bayesdebias.mixed.linear.design import MixedModel
 from bayesdebias.numerics import Floats, Ints
 
 FLAT = (
@@ -16,13 +16,14 @@ FLAT = (
 )
 
 
-def components(model: Model, gamma: Floats, sigma2: float) -> pd.DataFrame:
+def components(model: MixedModel, gamma: Floats, sigma2: float) -> pd.DataFrame:
     """List the variances and covariances, outermost level first; ``other`` is "" for a variance."""
     rows: list[tuple[str, str, str, float]] = []
     end = len(gamma)
     for level, factor in zip(model.structure.levels[::-1], model.factors[::-1], strict=True):
         span = slice(end - len(factor.terms), end)
-        raw, end = factor.to_raw @ gamma[span, span] @ factor.to_raw.T, span.start
+        raw = factor.to_raw @ gamma[span, span] @ factor.to_raw.T
+        end = span.start
         block = np.repeat(np.arange(len(level.blocks)), level.blocks)
         rows += [(factor.name, t, "", max(raw[i, i], 0.0)) for i, t in enumerate(factor.terms)]
         rows += [
@@ -33,34 +34,36 @@ def components(model: Model, gamma: Floats, sigma2: float) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["group", "term", "other", "value"])
 
 
-def raw_effects(model: Model, effects: Sequence[Floats]) -> list[Floats]:
+def raw_effects(model: MixedModel, effects: Sequence[Floats]) -> list[Floats]:
     """Turn each level's prediction (q, k, G) into means and variances by term, (2, G, q)."""
     raw = [np.tensordot(f.to_raw, e, 1) for f, e in zip(model.factors, effects, strict=True)]
     return [np.array([r[:, 0].T, np.square(r[:, 1:]).sum(axis=1).T]) + 0.0 for r in raw]
 
 
-def effect_tables(model: Model, moments: Sequence[Floats]) -> dict[str, Any]:
+def effect_tables(model: MixedModel, moments: Sequence[Floats]) -> dict[str, Any]:
     """Label the output of `raw_effects`, outermost level first."""
-    means, spreads = {}, {}
+    means = {}
+    spreads = {}
     for factor, (mean, variance) in zip(model.factors[::-1], moments[::-1], strict=True):
         means[factor.name] = pd.DataFrame(mean, factor.labels, list(factor.terms))
         spreads[factor.name] = pd.DataFrame(np.sqrt(variance), factor.labels, list(factor.terms))
     return {"random_effects": means, "random_effects_sd": spreads}
 
 
-def row_table(model: Model, data: Any, **columns: Floats) -> pd.DataFrame:
+def row_table(model: MixedModel, data: Any, **columns: Floats) -> pd.DataFrame:
     """Put values per sorted row back in the user's order, under the user's index."""
     sample = model.sample
     position = np.full(len(sample.source), -1)
     position[sample.rows] = np.arange(sample.nobs)
     index = data.index if isinstance(data, pd.DataFrame) else sample.source.index
     if sample.n_dropped:
-        index, position = index[position >= 0], position[position >= 0]
+        index = index[position >= 0]
+        position = position[position >= 0]
     table = {name: values[position] for name, values in columns.items()}
     return pd.DataFrame(table, index=index.copy(), copy=False)
 
 
-def facts(model: Model, time: Any, rho: float) -> dict[str, str]:
+def facts(model: MixedModel, time: Any, rho: float) -> dict[str, str]:
     """Describe the groups and the errors for the summary."""
     groups = ", ".join(f"{len(f.labels):,} of {f.name}" for f in model.factors[::-1])
     if model.lag is None:
@@ -76,7 +79,7 @@ def error_kind(cluster: Any, clusters: Ints | None) -> str:
     return f"clustered by {cluster!r} ({clusters.max() + 1:,} clusters)"
 
 
-def singular_factors(model: Model, singular: Sequence[bool]) -> list[str]:
+def singular_factors(model: MixedModel, singular: Sequence[bool]) -> list[str]:
     """Name the groupings that have a block on the boundary."""
     owners = [
         f.name for f, v in zip(model.factors, model.structure.levels, strict=True) for _ in v.blocks
@@ -84,7 +87,7 @@ def singular_factors(model: Model, singular: Sequence[bool]) -> list[str]:
     return list(dict.fromkeys(name for name, s in zip(owners, singular, strict=True) if s))
 
 
-def few_groups_note(model: Model) -> list[str]:
+def few_groups_note(model: MixedModel) -> list[str]:
     """Caution about normal intervals where the groups are few."""
     count = model.structure.top.count
     if count >= FEW_CLUSTERS:

@@ -54,7 +54,8 @@ class MixedResult(Result):
         return self._extra("rows")["residual"]
 
     def _summary_tables(self) -> Mapping[str, pd.DataFrame]:
-        rows, sd = [], dict[tuple[str, str], float]()
+        rows = []
+        sd = dict[tuple[str, str], float]()
         for group, term, other, value in self._extra("components").itertuples(index=False):
             if other:
                 product = sd[group, term] * sd[group, other]

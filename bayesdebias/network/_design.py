@@ -11,10 +11,10 @@ from bayesdebias._errors import DataWarning, IdentificationError, InputError, Wa
 from bayesdebias.data import (
     Ids,
     Sample,
-    _outcomes,
     check_size,
     contextual_columns,
     independent_columns,
+    linear,
     read_network,
     select_rows,
     split_formula,
@@ -29,7 +29,7 @@ MAX_SEPARATE_BLOCK = 3_000  # nodes in a group, where the two networks differ
 
 
 @dataclass(frozen=True)
-class Structure:
+class Networks:
     """The rows used and the networks among them."""
 
     sample: Sample
@@ -41,7 +41,7 @@ class Structure:
 
 
 @dataclass(frozen=True)
-class Variables:
+class NetworkVariables:
     """The outcome, and the regressors Z = [X, WX] at full rank."""
 
     y: Floats
@@ -52,7 +52,7 @@ class Variables:
     peer_of: dict[int, int | None]  # from each own column with a slope to its contextual column
 
 
-def read_structure(
+def read_networks(
     formula: Any,
     data: Any,
     log: WarningLog,
@@ -62,7 +62,7 @@ def read_structure(
     node: Any,
     group: Any,
     normalize: bool,
-) -> Structure:
+) -> Networks:
     """Select the rows, and match the networks to them."""
     if isinstance(error_network, np.bool_):
         error_network = bool(error_network)
@@ -92,7 +92,9 @@ def read_structure(
         # Only after reading, so that a link out of a group of one is refused like any other.
         keep = _in_company(sample, group, log)
         if not keep.all():
-            sample, w, m = sample.take(keep), w[keep][:, keep], m[keep][:, keep]
+            sample = sample.take(keep)
+            w = w[keep][:, keep]
+            m = m[keep][:, keep]
     ratio = float(m.sum() / w.sum())
     if abs(m - ratio * w).max() <= 1e-10 * m.max():
         m = w
@@ -106,17 +108,18 @@ def read_structure(
             MAX_SEPARATE_BLOCK,
             "Use smaller groups, or set error_network to None or False, which have no such limit.",
         )
-    return Structure(sample, groups, w, None if error_network is False else m, ratio, blocks)
+    return Networks(sample, groups, w, None if error_network is False else m, ratio, blocks)
 
 
 def read_variables(
-    formula: str, structure: Structure, contextual: Any, log: WarningLog
-) -> Variables:
+    formula: str, networks: Networks, contextual: Any, log: WarningLog
+) -> NetworkVariables:
     """Evaluate the formula, add the contextual terms, and drop what is collinear."""
-    sample, groups = structure.sample, structure.groups
+    sample = networks.sample
+    groups = networks.groups
     left, right = split_formula(formula)
     outcome = sample.outcome(left)
-    y, coding = _outcomes.linear(outcome)
+    y, coding = linear(outcome)
     matrix = sample.matrix(right, intercept=groups is None)
     chosen = contextual_columns(matrix, contextual)
     check_size(
@@ -127,8 +130,9 @@ def read_variables(
     )
     within = None if groups is None else groups.codes
     keep = independent_columns(matrix.values, matrix.names, log, within, "groups")
-    matrix, chosen = matrix.select(keep), np.flatnonzero(chosen[keep])
-    z = np.column_stack([matrix.values, structure.w @ matrix.values[:, chosen]])
+    matrix = matrix.select(keep)
+    chosen = np.flatnonzero(chosen[keep])
+    z = np.column_stack([matrix.values, networks.w @ matrix.values[:, chosen]])
     names = np.array([*matrix.names, *(f"peer_{matrix.names[j]}" for j in chosen)], dtype=object)
     room = sample.nobs - (0 if groups is None else groups.count)
     if room < len(names) + 4:
@@ -138,11 +142,12 @@ def read_variables(
             "Use fewer terms or more data."
         )
     keep = independent_columns(z, names.tolist(), log, within, "groups")
-    position, own = np.cumsum(keep) - 1, len(matrix.names)
+    position = np.cumsum(keep) - 1
+    own = len(matrix.names)
     peers = {int(j): int(position[own + i]) for i, j in enumerate(chosen) if keep[own + i]}
     slopes = [j for j in range(own) if keep[j] and matrix.terms[j] != "1"]
     peer_of = {int(position[j]): peers.get(j) for j in slopes}
-    return Variables(y, str(outcome.name), coding, z[:, keep], tuple(names[keep]), peer_of)
+    return NetworkVariables(y, str(outcome.name), coding, z[:, keep], tuple(names[keep]), peer_of)
 
 
 def row_labels(data: Any, sample: Sample, node: Any) -> pd.Index:

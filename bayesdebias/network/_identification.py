@@ -4,30 +4,24 @@ import numpy as np
 from scipy import sparse
 
 from bayesdebias._errors import IdentificationError, InputError, WarningLog
-from bayesdebias.network._design import Structure
-from bayesdebias.network.algebra.exponential import growth_rate
+from bayesdebias.network._design import Networks
+from bayesdebias.network.algebra.exponential import growth_rate, has_equal_rows
 from bayesdebias.network.estimator.equations import Estimator, centring, robust_weights
-from bayesdebias.network.estimator.model import Model
+from bayesdebias.network.estimator.model import NetworkModel
 
 _VANISHED = 1e-9  # squared size of a weight matrix, relative to its network's
 _SMALL_GROUPS = 8
 
 
-def has_equal_rows(weights: sparse.csr_array, tolerance: float = 1e-12) -> bool:
-    """Say whether all rows have one sum, as when they are normalised and nobody is isolated."""
-    sums = weights.sum(axis=1)
-    return bool(np.ptp(sums) < tolerance * sums.max())
-
-
-def check_networks(structure: Structure, estimator: Estimator, log: WarningLog) -> None:
+def check_networks(networks: Networks, estimator: Estimator, log: WarningLog) -> None:
     """Refuse networks that the chosen estimator cannot use."""
-    if not estimator.direct and structure.groups is not None:
-        _check_assumption_2(structure.w, "network")
-        if structure.m is not None:
-            _check_assumption_2(structure.m, "error network")
-    _check_information(structure, estimator)
-    if estimator.quadratic and structure.groups is not None and not estimator.groupwise:
-        size = structure.sample.nobs / structure.groups.count
+    if not estimator.direct and networks.groups is not None:
+        _check_assumption_2(networks.w, "network")
+        if networks.m is not None:
+            _check_assumption_2(networks.m, "error network")
+    _check_information(networks, estimator)
+    if estimator.quadratic and networks.groups is not None and not estimator.groupwise:
+        size = networks.sample.nobs / networks.groups.count
         if size < _SMALL_GROUPS:
             log.warn(
                 f"Groups average {size:.1f} members. The robust standard errors of the "
@@ -52,24 +46,27 @@ def _check_assumption_2(weights: sparse.csr_array, what: str) -> None:
         )
 
 
-def _check_information(structure: Structure, estimator: Estimator) -> None:
+def _check_information(networks: Networks, estimator: Estimator) -> None:
     """Refuse if, at τ = 0, the equation for α or τ vanishes, or the two are the same."""
-    n, grouped = structure.sample.nobs, structure.groups is not None
-    given = [structure.w, structure.w if structure.m is None else structure.m]
+    n = networks.sample.nobs
+    grouped = networks.groups is not None
+    given = [networks.w, networks.w if networks.m is None else networks.m]
     w, m = (network / growth_rate(network) for network in given)
-    model = Model(np.zeros(n), np.empty((n, 0)), w, m, structure.blocks, grouped)
-    u, groups = model.at(0.0).u, model.groups
+    model = NetworkModel(np.zeros(n), np.empty((n, 0)), w, m, networks.blocks, grouped)
+    u = model.at(0.0).u
+    groups = model.groups
     weights = centring(model, Estimator(direct=True, robust=estimator.robust), 0.0)
     forms = robust_weights(w, m, u, groups, weights, published=False)
     # Only the symmetric part counts in a quadratic form.
     a, b = (form + form.T for form in forms)
-    size_a, size_b = a.inner(a), b.inner(b)
+    size_a = a.inner(a)
+    size_b = b.inner(b)
     left = [size_a if estimator.quadratic else forms[0].inner(forms[0]), size_b]
-    names = ["alpha"] if structure.m is None else ["alpha", "tau"]
+    names = ["alpha"] if networks.m is None else ["alpha", "tau"]
     for name, network, size in zip(names, (w, m), left, strict=False):
         if size < _VANISHED * np.sum(network.data**2):
             raise IdentificationError(_vanished(name, network, model, estimator))
-    same = structure.m is not None and a.inner(b) ** 2 > (1 - _VANISHED) * size_a * size_b
+    same = networks.m is not None and a.inner(b) ** 2 > (1 - _VANISHED) * size_a * size_b
     if estimator.quadratic and same:
         raise IdentificationError(
             "With the same network for the outcome and the errors (M = W), the two robust "
@@ -78,12 +75,16 @@ def _check_information(structure: Structure, estimator: Estimator) -> None:
         )
 
 
-def _vanished(name: str, network: sparse.csr_array, model: Model, estimator: Estimator) -> str:
+def _vanished(
+    name: str, network: sparse.csr_array, model: NetworkModel, estimator: Estimator
+) -> str:
     """Say why the equation for a parameter holds at every value."""
-    groups, what = model.groups, "network" if name == "alpha" else "error network"
-    degrees, sizes = np.diff(network.indptr), groups.sizes[groups.codes]
+    groups = model.groups
+    what = "network" if name == "alpha" else "error network"
+    degrees = np.diff(network.indptr)
+    sizes = groups.sizes[groups.codes]
     without = ", or set error_network=False" if name == "tau" else ""
-    if ((degrees == sizes - 1) | (groups.totals(degrees) == 0)).all():
+    if ((degrees == sizes - 1) | (groups.row_totals(degrees) == 0)).all():
         if estimator.robust and np.ptp(sizes[degrees > 0]) > 0:
             return (
                 f"The {what} is a complete graph in every group, where the robust equation for "

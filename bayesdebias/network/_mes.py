@@ -10,9 +10,9 @@ from bayesdebias._errors import InputError, WarningLog
 from bayesdebias.data import check_choice, check_flag, public
 from bayesdebias.network import _report
 from bayesdebias.network._design import (
-    Structure,
-    Variables,
-    read_structure,
+    Networks,
+    NetworkVariables,
+    read_networks,
     read_variables,
     row_labels,
 )
@@ -21,8 +21,8 @@ from bayesdebias.network._impacts import impacts
 from bayesdebias.network._plot import objective_surface
 from bayesdebias.network._result import NetworkResult
 from bayesdebias.network._scaling import standardise
-from bayesdebias.network.estimator.equations import Equations, Estimator, unpack
-from bayesdebias.network.estimator.model import Model
+from bayesdebias.network.estimator.equations import Estimator, NetworkEquations, unpack
+from bayesdebias.network.estimator.model import NetworkModel
 from bayesdebias.network.estimator.variance import estimate
 from bayesdebias.network.search.diagnostics import diagnose
 from bayesdebias.network.search.ridge import Ridge
@@ -115,7 +115,7 @@ def mes(
     log = WarningLog()
     estimator = _estimator(approach, robust, groupwise, group)
     normalize = check_flag("normalize", normalize)
-    structure = read_structure(
+    networks = read_networks(
         formula,
         data,
         log,
@@ -126,27 +126,30 @@ def mes(
         normalize=normalize,
     )
     with single_thread():
-        check_networks(structure, estimator, log)
-        variables = read_variables(formula, structure, contextual, log)
-        model, units = standardise(structure, variables, estimator)
+        check_networks(networks, estimator, log)
+        variables = read_variables(formula, networks, contextual, log)
+        model, units = standardise(networks, variables, estimator)
         # The search visits points where the numbers overflow; it passes over those.
         with np.errstate(all="ignore"):
-            equations, ridge = Equations(model, estimator), Ridge(model)
+            equations = NetworkEquations(model, estimator)
+            ridge = Ridge(model)
             candidates = find_candidates(equations, ridge)
             zeta = candidates[0].root.x
             solved = estimate(equations, zeta)
             separation = diagnose(equations, ridge, candidates, solved, units.rates, log)
             surface = objective_surface(ridge, units.rates)
         params, cov = units.restore(solved.theta, solved.cov)
-        effects, residuals = _decompose(model, structure, variables, params[: model.k], zeta)
+        effects, residuals = _decompose(model, networks, variables, params[: model.k], zeta)
         names, values, gradient, exact = impacts(model.w, units.rates[0], variables, params, seed)
 
-    k, n, peer_terms = model.k, model.n, ["alpha", "tau"][: len(zeta)]
+    k = model.k
+    n = model.n
+    peer_terms = ["alpha", "tau"][: len(zeta)]
     level = model.dof * np.log(units.y_scale)
     surface["objective"] -= level
     roots = pd.DataFrame([c.root.x / units.rates for c in candidates], columns=peer_terms)
     roots["objective"] = [c.objective - level for c in candidates]
-    diagnostics = candidates[0].root.evidence | _report.network_facts(structure)
+    diagnostics = candidates[0].root.evidence | _report.network_facts(networks)
     diagnostics |= solved.evidence | separation | {"roots": roots}
     if model.has_tau:
         diagnostics["alpha_plus_tau"] = float(params[k : k + 2].sum())
@@ -154,13 +157,13 @@ def mes(
 
     pseudo_r2 = float(1 - np.mean(residuals**2) / variables.y.var())
     about = _report.describe(
-        formula, structure, variables, estimator, normalize=normalize, pseudo_r2=pseudo_r2, log=log
+        formula, networks, variables, estimator, normalize=normalize, pseudo_r2=pseudo_r2, log=log
     )
     average = None
     if names:
         words = _report.describe_impacts(about, exact)
         average = Result(names, values, gradient @ cov @ gradient.T, nobs=n, about=words, seed=seed)
-    by_row = pd.Series(residuals, row_labels(data, structure.sample, node), name="residual")
+    by_row = pd.Series(residuals, row_labels(data, networks.sample, node), name="residual")
     terms = [*variables.names, *peer_terms, "sigma2"][: len(params)]
     order = np.r_[k : k + len(zeta), :k, k + len(zeta) : len(params)]
     return NetworkResult(
@@ -173,7 +176,7 @@ def mes(
         seed=seed,
         extras={
             "group_effects": effects,
-            "residuals": by_row.iloc[np.argsort(structure.sample.rows)],
+            "residuals": by_row.iloc[np.argsort(networks.sample.rows)],
             "pseudo_r2": pseudo_r2,
             "impacts": average,
             "surface": surface,
@@ -196,13 +199,13 @@ def _estimator(approach: Any, robust: Any, groupwise: Any, group: Any) -> Estima
 
 
 def _decompose(
-    model: Model, structure: Structure, variables: Variables, beta: Floats, zeta: Floats
+    model: NetworkModel, networks: Networks, variables: NetworkVariables, beta: Floats, zeta: Floats
 ) -> tuple[pd.Series, Floats]:
     """Split exp(αW)y - Zβ into the group effects of (4.3) and the errors, in the user's units."""
     alpha, tau = unpack(zeta)
     fixed = model.at(tau)
     r = model.m.apply(tau, model.w.apply(alpha, variables.y) - variables.z @ beta)
-    if structure.groups is None:
+    if networks.groups is None:
         return pd.Series([], dtype=float, name="group_effect"), r
-    effects = model.groups.sums(fixed.u * r) / fixed.lengths
-    return pd.Series(effects, structure.groups.labels, name="group_effect"), fixed.project(r)
+    effects = model.groups.row_sums(fixed.u * r) / fixed.lengths
+    return pd.Series(effects, networks.groups.labels, name="group_effect"), fixed.project(r)

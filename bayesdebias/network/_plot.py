@@ -43,8 +43,10 @@ def plot_surface(
 ) -> Any:
     """Draw contours over (α, τ) with the roots and the Wald region, or a curve over α."""
     ax = new_axes(ax, height=4.4 if "tau" in roots else 3.4)
-    alphas, taus = surface["alpha"].to_numpy(), surface["tau"].to_numpy()
-    values, across = surface["objective"].to_numpy(), np.linspace(_ACROSS[0], _ACROSS[-1], 81)
+    alphas = surface["alpha"].to_numpy()
+    taus = surface["tau"].to_numpy()
+    values = surface["objective"].to_numpy()
+    across = np.linspace(_ACROSS[0], _ACROSS[-1], 81)
     best = roots.iloc[0]
     label = "Relative log quasi-likelihood"
     if "tau" not in roots:

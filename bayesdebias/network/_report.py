@@ -7,16 +7,16 @@ import numpy as np
 from scipy import sparse
 
 from bayesdebias._errors import WarningLog
-from bayesdebias.network._design import Structure, Variables
-from bayesdebias.network._identification import has_equal_rows
+from bayesdebias.network._design import Networks, NetworkVariables
+from bayesdebias.network.algebra.exponential import has_equal_rows
 from bayesdebias.network.estimator.equations import Estimator
 from bayesdebias.results import About
 
 
 def describe(
     formula: str,
-    structure: Structure,
-    variables: Variables,
+    networks: Networks,
+    variables: NetworkVariables,
     estimator: Estimator,
     *,
     normalize: bool,
@@ -24,7 +24,9 @@ def describe(
     log: WarningLog,
 ) -> About:
     """Name the estimator, describe the networks, and say how to read α."""
-    groups, w, m = structure.groups, structure.w, structure.m
+    groups = networks.groups
+    w = networks.w
+    m = networks.m
     facts = dict(variables.coding)
     facts["Groups"] = "none"
     if groups is not None:
@@ -32,7 +34,7 @@ def describe(
         span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if np.ptp(sizes) else "")
         facts["Groups"] = f"{groups.count:,} in {groups.labels.name!r}, of {span} nodes"
     facts["Network"] = _links(w, normalize)
-    facts["Error network"] = _error_network(structure)
+    facts["Error network"] = _error_network(networks)
     if m is not None and m is not w:
         facts["Error network"] = _links(m, normalize)
     facts["Pseudo R-squared"] = f"{pseudo_r2:.4f}"
@@ -56,7 +58,7 @@ def describe(
         std_error=_std_error(estimator, groups is not None),
         outcome=variables.outcome,
         formula=formula,
-        n_dropped=structure.sample.n_dropped,
+        n_dropped=networks.sample.n_dropped,
         facts=facts,
         notes=notes,
         warnings=log.messages,
@@ -82,21 +84,21 @@ def describe_impacts(about: About, exact: bool) -> About:
     )
 
 
-def network_facts(structure: Structure) -> dict[str, Any]:
+def network_facts(networks: Networks) -> dict[str, Any]:
     """Count groups, links and isolates for the diagnostics."""
-    w = structure.w
+    w = networks.w
     return {
-        "n_groups": 0 if structure.groups is None else structure.groups.count,
+        "n_groups": 0 if networks.groups is None else networks.groups.count,
         "n_links": int(w.nnz),
         "n_isolates": _isolates(w),
-        "error_network": _error_network(structure),
+        "error_network": _error_network(networks),
     }
 
 
-def _error_network(structure: Structure) -> str:
-    if structure.m is not structure.w:
-        return "none" if structure.m is None else "separate"
-    return "same" if abs(structure.ratio - 1) < 1e-9 else "proportional"
+def _error_network(networks: Networks) -> str:
+    if networks.m is not networks.w:
+        return "none" if networks.m is None else "separate"
+    return "same" if abs(networks.ratio - 1) < 1e-9 else "proportional"
 
 
 def _isolates(weights: sparse.csr_array) -> int:

@@ -5,17 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from bayesdebias._errors import IdentificationError, some
-from bayesdebias.network._design import Structure, Variables
-from bayesdebias.network._identification import has_equal_rows
-from bayesdebias.network.algebra.exponential import growth_rate
+from bayesdebias.data import refuse_perfect_fit
+from bayesdebias.network._design import Networks, NetworkVariables
+from bayesdebias.network.algebra.exponential import growth_rate, has_equal_rows
 from bayesdebias.network.estimator.equations import Estimator
-from bayesdebias.network.estimator.model import Model
+from bayesdebias.network.estimator.model import NetworkModel
 from bayesdebias.numerics import Floats, symmetric, within_groups
 
 
 @dataclass(frozen=True)
-class Units:
+class Scaling:
     """How the solver's parameters map to the user's."""
 
     y_scale: float
@@ -37,14 +36,16 @@ class Units:
 
 
 def standardise(
-    structure: Structure, variables: Variables, estimator: Estimator
-) -> tuple[Model, Units]:
+    networks: Networks, variables: NetworkVariables, estimator: Estimator
+) -> tuple[NetworkModel, Scaling]:
     """Scale y and the networks, and make the regressors orthonormal within groups.
 
     y is centred only where its origin is no part of the model: W is row-normalised with no
     isolates, there are group effects or an intercept, and the weights are not the published ones.
     """
-    y, z, groups = variables.y, variables.z, structure.groups
+    y = variables.y
+    z = variables.z
+    groups = networks.groups
     n, k = z.shape
     z_within = z if groups is None else within_groups(z, groups.codes)
     y_within = y - y.mean() if groups is None else within_groups(y, groups.codes)
@@ -52,49 +53,36 @@ def standardise(
     inverse = linalg.solve_triangular(triangle, np.eye(k)) if k else np.empty((0, 0))
     constant = basis.sum(axis=0)
     has_level = groups is not None or np.abs(basis @ constant - 1).max() < 1e-8
-    y_scale = _residual_scale(variables, y_within if has_level else y, basis, triangle)
+    left = y_within if has_level else y
+    left = left - basis @ (basis.T @ left)
+    effects = "" if groups is None else f"the effects of {groups.labels.name!r}"
+    refuse_perfect_fit(variables.outcome, y, left, z_within, variables.names, effects)
+    y_scale = float(np.linalg.norm(left) / n**0.5)
 
     origin = np.zeros(k)
-    if has_level and has_equal_rows(structure.w) and not estimator.published:
+    if has_level and has_equal_rows(networks.w) and not estimator.published:
         if groups is None:
             origin = y.mean() * _constant_coefficients(z, inverse @ constant)
         y = y_within
     z = z @ inverse if estimator.published else basis
 
-    w, m = structure.w, structure.m
+    w = networks.w
+    m = networks.m
     rates = [growth_rate(w)]
     scaled = scaled_m = w / rates[0]
     if m is w:
-        rates.append(rates[0] * structure.ratio)
+        rates.append(rates[0] * networks.ratio)
     elif m is not None:
         rates.append(growth_rate(m))
         scaled_m = m / rates[1]
     errors = None if m is None else scaled_m
-    model = Model(y / y_scale, z * n**0.5, scaled, errors, structure.blocks, groups is not None)
-    return model, Units(y_scale, inverse * y_scale * n**0.5, np.array(rates), origin)
+    model = NetworkModel(
+        y / y_scale, z * n**0.5, scaled, errors, networks.blocks, groups is not None
+    )
+    return model, Scaling(y_scale, inverse * y_scale * n**0.5, np.array(rates), origin)
 
 
 def _constant_coefficients(z: Floats, solved: Floats) -> Floats:
     """Write the constant in terms of Z, exactly if it is one of the columns."""
     is_intercept = (z == 1).all(axis=0)
     return is_intercept.astype(float) if is_intercept.any() else solved
-
-
-def _residual_scale(variables: Variables, y: Floats, basis: Floats, triangle: Floats) -> float:
-    """Measure what the regressors leave of y, and refuse if that is nothing."""
-    rounding = 1e-13 * np.linalg.norm(variables.y)
-    if min(np.linalg.norm(y), np.linalg.norm(y - y.mean())) <= rounding:
-        raise IdentificationError(
-            f"The outcome {variables.outcome!r} is constant, or constant within groups, so there "
-            "is nothing to explain. Check the column and the groups."
-        )
-    fitted = basis.T @ y
-    left = np.linalg.norm(y - basis @ fitted)
-    if left <= max(rounding, 1e-9 * np.linalg.norm(y)):
-        parts = np.abs(linalg.solve_triangular(triangle, fitted)) * np.linalg.norm(triangle, axis=0)
-        culprits = np.array(variables.names)[parts > 1e-6 * parts.max()].tolist()
-        raise IdentificationError(
-            f"The outcome {variables.outcome!r} is predicted perfectly by {some(culprits)}, which "
-            "leaves no errors to learn the peer effects from. Remove the term that restates it."
-        )
-    return float(left / len(y) ** 0.5)

@@ -79,7 +79,8 @@ def simulate_mes(
     least = check_integer("size", bounds[0], minimum=2)
     most = check_integer("The greatest size", bounds[1], minimum=least)
     groups = check_integer("groups", groups, minimum=1)
-    own, peer = _numbers("beta", beta), _numbers("peer_beta", peer_beta)
+    own = _numbers("beta", beta)
+    peer = _numbers("peer_beta", peer_beta)
     if len(own) != len(peer):
         raise InputError("beta and peer_beta must have one number for each regressor.")
     check_size("the number of nodes", groups * most, MAX_NODES, "Use fewer groups.")
@@ -125,7 +126,8 @@ def _circle(
     rng: np.random.Generator, sizes: Ints, isolates: float, normalize: bool
 ) -> sparse.csr_array:
     """Link each node to the next few of its group, as Liu and Lee (2010) do."""
-    size, start = np.repeat(sizes, sizes), np.repeat(np.cumsum(sizes) - sizes, sizes)
+    size = np.repeat(sizes, sizes)
+    start = np.repeat(np.cumsum(sizes) - sizes, sizes)
     n = len(size)
     degree = np.minimum(rng.integers(1, _MOST_PEERS + 1, n), size - 1) * (rng.random(n) >= isolates)
     source, step = np.nonzero(np.arange(_MOST_PEERS) < degree[:, None])

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from sklearn.ensemble import RandomForestRegressor
 
 import bayesdebias as bd
-from bayesdebias.mixed.learner import default as _default
+from bayesdebias.mixed.learner import default
 from models import mixed_designs, mixed_simulation
 
 FORMULA = "y ~ x + (1 | id)"
@@ -87,8 +87,8 @@ def test_noise_at_the_group_level_is_not_memorised():
 
 
 def test_training_on_a_subsample_and_predicting_in_chunks(monkeypatch):
-    monkeypatch.setattr(_default, "MAX_TRAINING_ROWS", 800)
-    monkeypatch.setattr(_default, "_PREDICTED_AT_ONCE", 700)
+    monkeypatch.setattr(default, "MAX_TRAINING_ROWS", 800)
+    monkeypatch.setattr(default, "_PREDICTED_AT_ONCE", 700)
     rng = np.random.default_rng(0)
     w = rng.normal(size=(3, 4000))
     f = SHAPES["bump"][1](w)

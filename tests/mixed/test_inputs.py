@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import bayesdebias as bd
-from bayesdebias.mixed.learner import adjustment as _adjust
-from bayesdebias.mixed.linear import design as _model
+from bayesdebias.mixed.learner import adjustment
+from bayesdebias.mixed.linear import design
 from tests.mixed.samples import nested
 
 FORMULA = "y ~ x + u + (1 + t | id)"
@@ -243,7 +243,7 @@ def test_a_constant_adjustment_variable_is_dropped():
 
 
 def test_size_limits(model, monkeypatch):
-    monkeypatch.setattr(_model, "MAX_CELLS", 1000)
+    monkeypatch.setattr(design, "MAX_CELLS", 1000)
     with pytest.raises(bd.InputError, match=r"too large.*fixed and random terms.*1,000"):
         model(FORMULA, CLEAN)
 
@@ -252,6 +252,6 @@ def test_size_limits_of_the_adjustment(monkeypatch):
     data = nested(groups=1000).assign(code=lambda d: d.index % 1001)
     with pytest.raises(bd.InputError, match=r"adjustment categories is 1,001.*learner of your own"):
         plmm(FORMULA, data, adjust=["C(code)"])
-    monkeypatch.setattr(_adjust, "MAX_ADJUST_CELLS", 100)
+    monkeypatch.setattr(adjustment, "MAX_ADJUST_CELLS", 100)
     with pytest.raises(bd.InputError, match=r"too large.*adjustment columns"):
         plmm(FORMULA, CLEAN)

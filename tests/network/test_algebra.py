@@ -5,7 +5,8 @@ import pytest
 from scipy import linalg, sparse
 
 from bayesdebias.network.algebra.exponential import Exponential, growth_rate
-from bayesdebias.network.algebra.sparse_low_rank import Blocks, Groups, squared_projection_inverse
+from bayesdebias.network.algebra.sparse_low_rank import SparseLowRank, squared_projection_inverse
+from bayesdebias.numerics import Groups
 
 CODES = np.repeat([0, 1, 2], [2, 6, 4])
 SAME = CODES[:, None] == CODES
@@ -14,7 +15,9 @@ SAME = CODES[:, None] == CODES
 def random_blocks(rng, rank):
     core = rng.normal(size=SAME.shape) * SAME * (rng.random(SAME.shape) < 0.4)
     left, right = rng.normal(size=(2, len(CODES), rank))
-    return Blocks(sparse.csr_array(core), left, right, Groups(CODES)), core + left @ right.T * SAME
+    return SparseLowRank(
+        sparse.csr_array(core), left, right, Groups.of(CODES)
+    ), core + left @ right.T * SAME
 
 
 def test_the_operations_of_sparse_plus_low_rank_matrices():
@@ -35,7 +38,7 @@ def test_the_inverse_of_the_squared_projection(shares):
     u = np.sqrt(np.r_[shares, [0.2] * 5]) * np.resize([1, -1], len(shares) + 5)
     codes = np.repeat([0, 1], [len(shares), 5])
     q = np.eye(len(u)) - np.outer(u, u) * (codes[:, None] == codes)
-    inverse = squared_projection_inverse(u, Groups(codes)).apply(np.eye(len(u)))
+    inverse = squared_projection_inverse(u, Groups.of(codes)).apply(np.eye(len(u)))
     np.testing.assert_allclose(inverse, np.linalg.pinv(q * q, 1e-12), rtol=1e-8, atol=1e-10)
 
 

@@ -8,8 +8,8 @@ import pytest
 from scipy import linalg
 
 import bayesdebias as bd
-from bayesdebias.network.algebra import dense_blocks as _stacks
-from bayesdebias.network.estimator import model as _model
+from bayesdebias.network.algebra import dense_blocks
+from bayesdebias.network.estimator import model
 from tests.network.designs import assert_same, fit, quiet_fit, simulate
 from tests.network.twin import adjacency
 from tests.results.compare import assert_same_result
@@ -59,7 +59,7 @@ def test_the_random_trace_of_a_large_network_is_close(monkeypatch):
     w.loc[len(w)] = [w["target"][0], w["source"][0]]
     data["y"] = linalg.expm(1.5 * adjacency(w, data["id"])) @ (data["x1"] + rng.normal(size=900))
     exact = fit(data, w, False).impacts()
-    monkeypatch.setattr(_stacks, "_EXACT_CELLS", 0)
+    monkeypatch.setattr(dense_blocks, "_EXACT_CELLS", 0)
     estimated = fit(data, w, False).impacts()
     assert "random trace" in estimated.summary() and "random" not in exact.summary()
     assert 0 < (abs(estimated.params - exact.params) / exact.std_errors).max() < 0.05
@@ -131,8 +131,8 @@ def test_a_loaded_result_keeps_everything(options, tmp_path):
 
 
 def test_the_paths_for_large_jobs_give_the_same_numbers(result, monkeypatch):
-    monkeypatch.setattr(_model, "_STORED_CELLS", 0)
-    monkeypatch.setattr(_stacks, "_CELLS", 1)
+    monkeypatch.setattr(model, "_STORED_CELLS", 0)
+    monkeypatch.setattr(dense_blocks, "_CELLS", 1)
     piecewise = fit(DATA, W, M, normalize=False, contextual=["x1"])
     assert_same(piecewise, result)
     assert_same(piecewise.impacts(), result.impacts())

@@ -7,18 +7,18 @@ import numpy as np
 
 from bayesdebias._errors import ConvergenceError, IdentificationError
 from bayesdebias.mixed.dml.learners import Learners
-from bayesdebias.mixed.linear.estimate import Estimate, estimate
-from bayesdebias.mixed.linear.structure import Runs, Structure
-from bayesdebias.numerics import Bools, Floats, Ints, meat, stream
+from bayesdebias.mixed.linear.estimate import MixedFit, estimate
+from bayesdebias.mixed.linear.structure import Nesting
+from bayesdebias.numerics import Bools, Floats, Groups, Ints, meat, stream
 
 DETAILED_SPLITS = 10  # only these return values per row, so that memory does not grow with more
 
 
 @dataclass(frozen=True)
-class Problem:
+class CrossFitting:
     """What every split shares."""
 
-    structure: Structure
+    structure: Nesting
     data: Floats  # [X, y]', (p + 1, n)
     learners: Learners
     clusters: Ints | None  # per outermost group
@@ -27,7 +27,7 @@ class Problem:
 
 
 @dataclass(frozen=True)
-class Detail:
+class RowValues:
     """One split's values per row and per group."""
 
     g: Floats
@@ -36,7 +36,7 @@ class Detail:
 
 
 @dataclass(frozen=True)
-class Split:
+class SplitFit:
     """One pass through steps 2 to 9."""
 
     beta: Floats
@@ -50,16 +50,21 @@ class Split:
     flat: bool
     decrement: float
     messages: list[str]
-    detail: Detail | None
+    detail: RowValues | None
 
 
-def run_split(problem: Problem, number: int) -> Split:
+def run_split(problem: CrossFitting, number: int) -> SplitFit:
     """Adjust each fold with learners trained on the others, and fit a mixed model to it."""
-    structure, data, top = problem.structure, problem.data, problem.structure.top
-    inner, folds = structure.levels[0].groups, top.spread(problem.folds[number])
+    structure = problem.structure
+    data = problem.data
+    top = problem.structure.top
+    inner = structure.levels[0].groups
+    folds = top.spread(problem.folds[number])
     units = top.codes if problem.clusters is None else top.spread(problem.clusters)
     tests = [folds == k for k in range(folds.max() + 1)]
-    adjusted, baseline, messages = np.empty_like(data), np.empty_like(data), []
+    adjusted = np.empty_like(data)
+    baseline = np.empty_like(data)
+    messages = []
     for k, test in enumerate(tests):
         rng = stream(problem.seed, 2, number, k)
         predicted, said = problem.learners.predict(data, test, inner, units, rng)
@@ -68,15 +73,16 @@ def run_split(problem: Problem, number: int) -> Split:
         messages += said
     fits = [_fit_fold(problem, adjusted[:, test], test) for test in tests]
     beta = np.mean([fit.beta for fit in fits], axis=0)  # equation (7)
-    cov, detail = np.sum([fit.cov for fit in fits], axis=0) / len(fits) ** 2, None
+    cov = np.sum([fit.cov for fit in fits], axis=0) / len(fits) ** 2
+    detail = None
     if problem.clusters is not None or number < DETAILED_SPLITS:
         influence, residuals, effects = _predict(structure, fits, tests, beta)
         if problem.clusters is not None:
             # Scores at the split's β, not each fold's own, stay valid with one cluster per fold.
             cov = meat(influence / len(fits), units)
         if number < DETAILED_SPLITS:
-            detail = Detail(np.append(-beta, 1.0) @ (data - adjusted), residuals, effects)
-    return Split(
+            detail = RowValues(np.append(-beta, 1.0) @ (data - adjusted), residuals, effects)
+    return SplitFit(
         beta,
         cov,
         np.mean([fit.gamma for fit in fits], axis=0),
@@ -114,7 +120,7 @@ def own_squares(columns: Floats) -> Floats:
     return sizes**2 / (vectors**2 / np.maximum(values, 1e-20)).sum(axis=1)
 
 
-def _fit_fold(problem: Problem, adjusted: Floats, test: Bools) -> Estimate:
+def _fit_fold(problem: CrossFitting, adjusted: Floats, test: Bools) -> MixedFit:
     """Fit equation (3) by maximum likelihood, without an intercept."""
     shares = own_squares(adjusted) / (test.sum() * problem.data.var(axis=1))
     if shares[:-1].min() < 1e-20:
@@ -135,22 +141,24 @@ def _fit_fold(problem: Problem, adjusted: Floats, test: Bools) -> Estimate:
 
 
 def _predict(
-    structure: Structure, fits: Sequence[Estimate], tests: Sequence[Bools], beta: Floats
+    structure: Nesting, fits: Sequence[MixedFit], tests: Sequence[Bools], beta: Floats
 ) -> tuple[Floats, Floats, list[Floats]]:
     """Gather the folds' influence values, residuals and random effects in the order of the rows."""
     parts = [fit.predict(beta) for fit in fits]
-    influence, residuals = np.empty((len(tests[0]), len(beta))), np.empty(len(tests[0]))
+    influence = np.empty((len(tests[0]), len(beta)))
+    residuals = np.empty(len(tests[0]))
     effects = [
         np.empty((*effect.shape[:2], level.groups.count))
         for effect, level in zip(parts[0].effects, structure.levels, strict=True)
     ]
     for fit, part, test in zip(fits, parts, tests, strict=True):
-        influence[test], residuals[test] = fit.influence(part), part.residuals
+        influence[test] = fit.influence(part)
+        residuals[test] = part.residuals
         for whole, effect, level in zip(effects, part.effects, structure.levels, strict=True):
             whole[..., test[level.groups.starts]] = effect
     return influence, residuals, effects
 
 
-def _squares(errors: Floats, groups: Runs) -> Floats:
+def _squares(errors: Floats, groups: Groups) -> Floats:
     within = errors - groups.spread(groups.sums(errors) / groups.sizes)
     return np.array([np.square(errors).sum(axis=1), np.square(within).sum(axis=1)])

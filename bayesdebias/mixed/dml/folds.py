@@ -9,7 +9,7 @@ import pandas as pd
 from bayesdebias._errors import IdentificationError, InputError, some
 from bayesdebias.data import assign_folds, check_integer
 from bayesdebias.mixed.dml.algorithm import own_squares
-from bayesdebias.mixed.linear.design import Model
+from bayesdebias.mixed.linear.design import MixedModel
 from bayesdebias.numerics import Floats, Ints, stream
 
 _DRAWS = 50
@@ -31,7 +31,7 @@ def fold_columns(folds: Any) -> list[Any]:
 
 
 def random_folds(
-    model: Model,
+    model: MixedModel,
     x: Floats,
     names: Sequence[str],
     clusters: Ints | None,
@@ -42,7 +42,8 @@ def random_folds(
 
     A split in which some fold cannot estimate a coefficient is drawn again.
     """
-    top, (repeats, count) = model.structure.top, shape
+    top = model.structure.top
+    repeats, count = shape
     units = np.arange(top.count) if clusters is None else clusters
     if top.count < 2 * count:
         raise InputError(
@@ -66,10 +67,15 @@ def random_folds(
 
 
 def given_folds(
-    model: Model, x: Floats, names: Sequence[str], clusters: Ints | None, columns: Sequence[Any]
+    model: MixedModel,
+    x: Floats,
+    names: Sequence[str],
+    clusters: Ints | None,
+    columns: Sequence[Any],
 ) -> Ints:
     """Read one split from each column, refusing any that divides a group or a cluster."""
-    top, splits = model.structure.top, []
+    top = model.structure.top
+    splits = []
     for column in columns:
         ids = model.sample.ids(column)
         folds = ids.codes[top.starts]
@@ -96,7 +102,7 @@ def given_folds(
     return np.array(splits)
 
 
-def _lacking(model: Model, folds: Ints, x: Floats, names: Sequence[str]) -> str:
+def _lacking(model: MixedModel, folds: Ints, x: Floats, names: Sequence[str]) -> str:
     """Say what some fold lacks for a mixed model of its own, or nothing."""
     if np.bincount(folds).min() < 2:
         return "has a single group"
@@ -105,7 +111,8 @@ def _lacking(model: Model, folds: Ints, x: Floats, names: Sequence[str]) -> str:
     holders = folds[model.structure.top.codes[inner.groups.starts[spare]]]
     if spare.any() and len(np.unique(holders)) <= folds.max():
         return "has no group with more rows than random effects"
-    by_row, variances = model.structure.top.spread(folds), x.var(axis=1)
+    by_row = model.structure.top.spread(folds)
+    variances = x.var(axis=1)
     for k in range(folds.max() + 1):
         part = x[:, by_row == k]
         shares = own_squares(part - part.mean(axis=1, keepdims=True)) / part.shape[1] / variances

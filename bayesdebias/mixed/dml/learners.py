@@ -1,7 +1,6 @@
 """The learners of E[X | W] and E[Y | W]: the user's, the default, or some of each."""
 
 import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,8 +12,7 @@ from bayesdebias._errors import InputError, nearest, some
 from bayesdebias.mixed.learner.adjustment import one_hot
 from bayesdebias.mixed.learner.basis import Features
 from bayesdebias.mixed.learner.default import default_predictions
-from bayesdebias.mixed.linear.structure import Runs
-from bayesdebias.numerics import Bools, Floats, Ints
+from bayesdebias.numerics import Bools, Floats, Groups, Ints, caught_warnings
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class Learners:
         return "sparse smooth terms and boosted trees" if kinds[0] == "default" else kinds[0]
 
     def predict(
-        self, data: Floats, test: Bools, groups: Runs, units: Ints, rng: np.random.Generator
+        self, data: Floats, test: Bools, groups: Groups, units: Ints, rng: np.random.Generator
     ) -> tuple[Floats, list[str]]:
         """Learn ``data`` (targets, n) outside ``test``, and predict it there.
 
@@ -59,8 +57,7 @@ class Learners:
         messages = []
         for j, learner in enumerate(self.chosen):
             if learner is not None:
-                with warnings.catch_warnings(record=True) as caught:
-                    warnings.simplefilter("always")
+                with caught_warnings() as caught:
                     predicted[j] = self._run(j, _seeded(learner, seeds[j]), data[j], test)
                 messages += [
                     f"{type(learner).__name__} gave a {w.category.__name__}: "

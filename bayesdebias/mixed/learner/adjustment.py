@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesdebias._errors import DataWarning, InputError, WarningLog, some
 from bayesdebias.data import Variables, as_numbers, check_size, formula_types
-from bayesdebias.mixed.linear.design import Model
+from bayesdebias.mixed.linear.design import MixedModel
 from bayesdebias.numerics import Floats, Ints
 
 MAX_ADJUST_CELLS = 100_000_000
@@ -36,9 +36,10 @@ def adjust_names(adjust: Any, columns: Sequence[Any]) -> dict[Any, bool]:
     return names
 
 
-def adjustment_frame(model: Model, names: dict[Any, bool], log: WarningLog) -> pd.DataFrame:
+def adjustment_frame(model: MixedModel, names: dict[Any, bool], log: WarningLog) -> pd.DataFrame:
     """Type the columns as floats, dates or categories with sorted levels; drop constant ones."""
-    sample, columns = model.sample, {}
+    sample = model.sample
+    columns = {}
     for name, declared in names.items():
         values = sample.frame[name]
         if isinstance(values.dtype, pd.PeriodDtype):
@@ -116,8 +117,9 @@ def check_cells(rows: int, columns: int) -> None:
     )
 
 
-def _refuse_group_labels(model: Model, values: pd.Series) -> None:
-    codes, top = values.cat.codes.to_numpy(), model.structure.top.codes
+def _refuse_group_labels(model: MixedModel, values: pd.Series) -> None:
+    codes = values.cat.codes.to_numpy()
+    top = model.structure.top.codes
     home = np.empty(len(values.cat.categories), dtype=int)
     home[codes] = top
     if (home[codes] == top).all():

@@ -57,7 +57,9 @@ class Features:
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "Features":
         """Encode an adjustment frame."""
-        numbers, codes, common = [], list[Ints](), []
+        numbers = []
+        codes = list[Ints]()
+        common = []
         for _, column in frame.items():
             if not is_category(column):
                 numbers.append(as_floats(column))
@@ -71,7 +73,8 @@ class Features:
             codes.append(coded)
             common += [(coded, level) for level in frequent]
         remedy = "Use fewer, or pass a learner of your own."
-        count, levels = len(numbers) + len(common), np.array([c.max() + 1 for c in codes], int)
+        count = len(numbers) + len(common)
+        levels = np.array([c.max() + 1 for c in codes], int)
         check_size("the number of adjustment variables", count, MAX_VARIABLES, remedy)
         check_size("the number of adjustment categories", levels.sum(), MAX_LEVELS, remedy)
         check_cells(len(frame), count)
@@ -79,13 +82,15 @@ class Features:
         distinct = np.empty(count, dtype=int)
         for j in range(count):
             raw = numbers[j] if j < len(numbers) else np.equal(*common[j - len(numbers)])
-            values[j], ranks[j] = (raw - raw.mean()) / raw.std(), stats.rankdata(raw)
+            values[j] = (raw - raw.mean()) / raw.std()
+            ranks[j] = stats.rankdata(raw)
             distinct[j] = len(np.unique(raw))
         # Turned by their skewness, a variable and its negative break ties in the same way.
         own = np.einsum("jn,jn,jn->j", values, values, values) / len(frame)
         joint = values @ np.einsum("jn,jn->n", values, values) / len(frame)
         for j in np.flatnonzero(np.where(np.abs(own) > 1e-9, own, joint) < -1e-9).tolist():
-            values[j], ranks[j] = -values[j], len(frame) + 1 - ranks[j]
+            values[j] = -values[j]
+            ranks[j] = len(frame) + 1 - ranks[j]
         ranks -= 0.5
         ranks /= len(frame)
         categories = np.array(codes, dtype=np.int32).reshape(len(codes), len(frame))
@@ -115,8 +120,10 @@ class Basis:
     """The terms' columns, (k, rows), on some rows; ``trained`` sets the scales for new rows."""
 
     def __init__(self, features: Features, rows: Ints, trained: "Basis | None" = None) -> None:
-        self.features, self.count = features, len(rows)
-        values, self.ranks = features.values.take(rows, 1), features.ranks.take(rows, 1)
+        self.features = features
+        self.count = len(rows)
+        values = features.values.take(rows, 1)
+        self.ranks = features.ranks.take(rows, 1)
         self.categories = features.categories.take(rows, 1)
         self.low: Floats = values.min(axis=1, keepdims=True) if trained is None else trained.low
         self.span: Floats = (
@@ -183,7 +190,8 @@ class Basis:
         if variables not in self._kernels:
             points = self.values[list(variables)]
             # Each is the row farthest from those before it, so that they cover the data.
-            chosen, distance = [], np.square(points).sum(axis=0)
+            chosen = []
+            distance = np.square(points).sum(axis=0)
             tilt = 1 + 1e-6 * np.sqrt(np.arange(2, len(points) + 2)) @ self.ranks[list(variables)]
             reach = tilt / (1 + distance / len(points))  # with fewer in the far tails
             for _ in range(min(_LANDMARKS, 25 * len(points) - 10, self.count // 3)):
@@ -210,7 +218,8 @@ def _smooth(position: Floats, count: int) -> Floats:
 
     The quadratic frees the slopes at the two ends (Eubank and Speckman's series).
     """
-    centred, waves = 2 * position - 1, _waves(position, count)
+    centred = 2 * position - 1
+    waves = _waves(position, count)
     return np.vstack([centred, centred**2, waves / np.arange(1, count + 1)[:, None] ** 2])
 
 

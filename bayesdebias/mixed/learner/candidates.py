@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesdebias.mixed.learner.basis import SKETCH, Basis, Memo, Term
-from bayesdebias.mixed.linear.structure import Runs
-from bayesdebias.numerics import Floats, Ints
+from bayesdebias.numerics import Floats, Groups, Ints
 
 SHORTLIST = 30  # variables searched for boxes and trees
 _CURVES = 10  # variables, pairs and boxes proposed in one round
@@ -21,16 +20,19 @@ _BENDS_COST = 0.2
 _APART = ("levels", "bends")  # their variables are no sign of relevance or interaction
 
 
-class Metric:
+class RandomInterceptGLS:
     """The inner product of V⁻¹, where V = I + ratio 11' within each group."""
 
-    def __init__(self, basis: Basis, groups: Runs, units: Ints, ratio: float) -> None:
+    def __init__(self, basis: Basis, groups: Groups, units: Ints, ratio: float) -> None:
         """Take ``units``, a code per group, as independent of each other."""
-        self.basis, self.groups, self.ratio = basis, groups, ratio
+        self.basis = basis
+        self.groups = groups
+        self.ratio = ratio
         self.shrink = ratio / (1 + groups.sizes * ratio)  # V⁻¹ = I - shrink 11'
         self._kept = 1 / np.sqrt(1 + groups.sizes * ratio)  # of a group's mean, by whitening
         self._weights = self._kept**2 / (self._kept**2 @ groups.sizes)
-        self._by_unit, self._units = np.argsort(units, kind="stable"), Runs.of(units)
+        self._by_unit = np.argsort(units, kind="stable")
+        self._units = Groups.of(units)
         self._made = Memo()
         self._margins: tuple[tuple[int, ...], Floats] | None = None
 
@@ -83,7 +85,8 @@ class Metric:
 
     def correlation(self, residual: Floats) -> float:
         """Estimate the correlation of two residuals of one group."""
-        squares, sizes = residual @ residual + 1e-300, self.groups.sizes
+        squares = residual @ residual + 1e-300
+        sizes = self.groups.sizes
         products = np.square(self.groups.sums(residual)).sum() - squares
         return float(
             np.clip(products / squares * len(residual) / max(sizes @ (sizes - 1), 1), 0, 1)
@@ -141,11 +144,13 @@ def price(term: Term, variables: int) -> float:
 
 
 def propose(
-    metric: Metric, residual: Floats, active: Mapping[Term, Floats], first: bool
+    metric: RandomInterceptGLS, residual: Floats, active: Mapping[Term, Floats], first: bool
 ) -> list[Term]:
     """List the terms that a rough look at the whitened ``residual`` finds promising."""
-    features, scores = metric.basis.features, metric.relevance(residual)
-    count, terms = len(scores), list[Term]()
+    features = metric.basis.features
+    scores = metric.relevance(residual)
+    count = len(scores)
+    terms = list[Term]()
     bar = -np.inf if first and count <= 3 else math.sqrt(0.5 + 1.2 * math.log(count))
     for j in np.argsort(-np.round(scores, 6), kind="stable")[:_CURVES].tolist():
         if scores[j] > bar:
@@ -162,11 +167,12 @@ def propose(
     return terms + _boxes(metric, residual, active, np.sort(ranked[:SHORTLIST]), pairs[:1])
 
 
-def _pairs(metric: Metric, residual: Floats, which: Ints) -> list[tuple[int, int]]:
+def _pairs(metric: RandomInterceptGLS, residual: Floats, which: Ints) -> list[tuple[int, int]]:
     """Find the pairs of variables whose low-order products correlate with the residual."""
     if len(which) < 2:
         return []
-    weighted, flat = metric.whiten(residual), metric.margins(tuple(which.tolist()))
+    weighted = metric.whiten(residual)
+    flat = metric.margins(tuple(which.tolist()))
     moments = ((flat * weighted) @ flat.T).reshape(len(which), _DEGREE, len(which), _DEGREE)
     squares = moments**2 / (weighted @ weighted + 1e-300)
     scores = np.maximum(
@@ -181,11 +187,12 @@ def _pairs(metric: Metric, residual: Floats, which: Ints) -> list[tuple[int, int
     ]
 
 
-def _triple(metric: Metric, residual: Floats, which: Ints) -> list[Term]:
+def _triple(metric: RandomInterceptGLS, residual: Floats, which: Ints) -> list[Term]:
     """Propose the best product of three variables, of which their pairs may show no sign."""
     if len(which) < 3:
         return []
-    weighted, lines = metric.whiten(residual), metric.margins(tuple(which.tolist()))[::_DEGREE]
+    weighted = metric.whiten(residual)
+    lines = metric.margins(tuple(which.tolist()))[::_DEGREE]
     rows, columns = np.nonzero(which[:, None] < which)
     moments = lines[rows] * lines[columns] @ (lines * weighted).T
     squares = moments**2 / (weighted @ weighted + 1e-300) * (which[columns, None] < which)
@@ -206,9 +213,10 @@ def _kernel(active: Mapping[Term, Floats]) -> list[Term]:
     return [Term("kernel", tuple(sorted(largest)))] if 2 <= len(largest) <= 6 else []
 
 
-def _jumps(metric: Metric, residual: Floats, which: Ints) -> list[Term]:
+def _jumps(metric: RandomInterceptGLS, residual: Floats, which: Ints) -> list[Term]:
     """Propose steps that a curve has smoothed over: the residuals' running sum peaks there."""
-    weighted, order = metric.whiten(residual), metric.basis.order[which]
+    weighted = metric.whiten(residual)
+    order = metric.basis.order[which]
     ranks = metric.basis.ranks[which[:, None], order]
     peaks = np.cumsum(weighted[order[:, :-1]], axis=1) ** 2 * (np.diff(ranks) > 0)
     peaks = np.round(peaks / (weighted @ weighted + 1e-300), 9)
@@ -222,7 +230,7 @@ def _jumps(metric: Metric, residual: Floats, which: Ints) -> list[Term]:
 
 
 def _boxes(
-    metric: Metric,
+    metric: RandomInterceptGLS,
     residual: Floats,
     active: Mapping[Term, Floats],
     which: Ints,
@@ -231,7 +239,8 @@ def _boxes(
     """Propose new boxes, and for those in use, better cuts and their parts."""
     from bayesdebias.mixed.learner.trees import grow_box
 
-    basis, target = metric.basis, metric.whiten(residual)
+    basis = metric.basis
+    target = metric.whiten(residual)
     cost = (2 * math.log(len(basis.values)) + 5) * np.mean(target**2)
 
     def grow(target: Floats, start: Any, among: Any) -> Floats:

@@ -16,15 +16,14 @@ import numpy as np
 
 from bayesdebias.data import assign_folds
 from bayesdebias.mixed.learner.basis import SKETCH, Basis, Features
-from bayesdebias.mixed.learner.candidates import SHORTLIST, Metric
+from bayesdebias.mixed.learner.candidates import SHORTLIST, RandomInterceptGLS
 from bayesdebias.mixed.learner.selection import (
     SparseFit,
     fit_sparse,
     held_out_residuals,
     looks_curved,
 )
-from bayesdebias.mixed.linear.structure import Runs
-from bayesdebias.numerics import Bools, Floats, Ints
+from bayesdebias.numerics import Bools, Floats, Groups, Ints
 
 MAX_TRAINING_ROWS = 50_000
 _TRAINING_CELLS = 20_000_000
@@ -58,20 +57,22 @@ def default_predictions(
     ``groups`` codes each row's innermost group, and ``units`` what a fold may not split.
     """
     train = _training_rows(features, test, rng)
-    basis, runs = Basis(features, train), Runs.of(groups[train])
+    basis = Basis(features, train)
+    runs = Groups.of(groups[train])
     units = np.unique(units[train][runs.starts], return_inverse=True)[1]
     count = int(units.max()) + 1
     inner = runs.spread(assign_folds(count, min(_INNER_FOLDS, count), rng)[units])
-    centre, scale = data[:, train].mean(axis=1, keepdims=True), data.std(axis=1, keepdims=True)
+    centre = data[:, train].mean(axis=1, keepdims=True)
+    scale = data.std(axis=1, keepdims=True)
     *x, y = scaled = (data[:, train] - centre) / scale
 
-    pooled = Metric(basis, runs, units, 0.0)
+    pooled = RandomInterceptGLS(basis, runs, units, 0.0)
     # Starting from least squares, adding a multiple of X to Y changes nothing but β.
     slope = _regress(scaled)
     first = [fit_sparse(pooled, target) for target in x]
     first.append(fit_sparse(pooled, y - slope @ scaled[:-1], rounds=2))
     left = np.array([*x, y - slope @ scaled[:-1]]) - [fit.predict(basis) for fit in first]
-    weighted = Metric(basis, runs, units, _variance_ratio(left, runs))
+    weighted = RandomInterceptGLS(basis, runs, units, _variance_ratio(left, runs))
     # The ridge holds β̃ still where the first fits leave a regressor next to nothing.
     ridge = 1e-3 * np.square(weighted.standardize(scaled[:-1])).mean(axis=1)
     slope += _regress(weighted.standardize(left), ridge)
@@ -90,7 +91,8 @@ def default_predictions(
     g = fit_sparse(weighted, partial, suggested, bends=bends)
     parts.append([g, _boost(weighted, g, partial, inner)])
 
-    rows, chunks = np.flatnonzero(test), []
+    rows = np.flatnonzero(test)
+    chunks = []
     for at in range(0, len(rows), _PREDICTED_AT_ONCE):
         new = Basis(features, rows[at : at + _PREDICTED_AT_ONCE], basis)
         chunks.append(np.array([sum(part.predict(new) for part in target) for target in parts]))
@@ -112,10 +114,11 @@ def _regress(columns: Floats, ridge: Floats | float = 0.0) -> Floats:
     return np.linalg.solve(gram[:-1, :-1] + (ridge + 1e-12) * np.eye(len(gram) - 1), gram[:-1, -1])
 
 
-def _variance_ratio(left: Floats, groups: Runs) -> float:
+def _variance_ratio(left: Floats, groups: Groups) -> float:
     """Estimate the variance between groups over that within, by analysis of variance."""
     residual = left[-1] - _regress(left, 1e-3) @ left[:-1]
-    n, means = len(residual), groups.sums(residual) / groups.sizes
+    n = len(residual)
+    means = groups.sums(residual) / groups.sizes
     if not 1 < groups.count < n:
         return 0.0
     within = np.square(residual - groups.spread(means)).sum() / (n - groups.count)
@@ -124,7 +127,7 @@ def _variance_ratio(left: Floats, groups: Runs) -> float:
     return float(np.clip((between / (within + 1e-20) - 1) / size, 0.0, 1e4))
 
 
-def _boost(metric: Metric, fit: SparseFit, target: Floats, folds: Ints) -> _Trees:
+def _boost(metric: RandomInterceptGLS, fit: SparseFit, target: Floats, folds: Ints) -> _Trees:
     """Boost on the sparse fit's residuals, for as long as held-out groups gain from it."""
     from bayesdebias.mixed.learner.trees import boost
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bayesdebias.mixed.learner.basis import Basis, Term
-from bayesdebias.mixed.learner.candidates import Metric, price, propose
+from bayesdebias.mixed.learner.candidates import RandomInterceptGLS, price, propose
 from bayesdebias.numerics import Floats, Ints
 
 _PENALTIES = np.exp(np.arange(3.0, -19.0, -0.5))  # relative to a term's own sum of squares
@@ -34,7 +34,8 @@ class SparseFit:
     def predict(self, basis: Basis, coefficients: Floats | None = None) -> Floats:
         """Evaluate the fit, or other ``coefficients`` (..., k) on the same terms."""
         weights = self.coefficients if coefficients is None else coefficients
-        out, at = np.full((*weights.shape[:-1], basis.count), self.intercept), 0
+        out = np.full((*weights.shape[:-1], basis.count), self.intercept)
+        at = 0
         for columns in map(basis.columns, self.terms):
             out += weights[..., at : at + len(columns)] @ columns
             at += len(columns)
@@ -42,7 +43,7 @@ class SparseFit:
 
 
 def fit_sparse(
-    metric: Metric,
+    metric: RandomInterceptGLS,
     target: Floats,
     suggested: Sequence[Term] = (),
     rounds: int = 12,
@@ -52,8 +53,10 @@ def fit_sparse(
 
     With ``bends``, the metric's bends are then added whatever the evidence.
     """
-    y, forced = metric.standardize(target[None])[0], metric.forced
-    active, (weights, residual) = dict(forced), _start(metric, y)
+    y = metric.standardize(target[None])[0]
+    forced = metric.forced
+    active = dict(forced)
+    weights, residual = _start(metric, y)
     tried: set[Term] = set()
     for number in range(rounds if y @ y > 1e-24 * (target @ target) else 0):
         fresh = propose(metric, residual, weights, first=number == 0)
@@ -62,8 +65,9 @@ def fit_sparse(
         offered = [t for t in listed if t not in active and (t.kind != "kernel" or t not in tried)]
         if tried.issuperset(offered):
             break
-        pool = _Pool(metric, [*active, *offered], y, residual, suggested)
-        before, active = set(active), pool.judge(active, forced)
+        pool = TermSelector(metric, [*active, *offered], y, residual, suggested)
+        before = set(active)
+        active = pool.judge(active, forced)
         weights = pool.solve(active)
         residual = y - sum(weights[term] @ metric.columns(term) for term in active)
         tried.update(offered)
@@ -72,7 +76,7 @@ def fit_sparse(
     if bends and metric.bends:
         # Added last, they undo the chosen terms' shrinkage without hiding any from the search.
         active |= metric.bends
-        weights = _Pool(metric, list(active), y, residual, suggested).solve(active)
+        weights = TermSelector(metric, list(active), y, residual, suggested).solve(active)
     penalties = [np.full(len(weights[term]), penalty) for term, penalty in active.items()]
     fit = SparseFit(
         tuple(active), np.hstack([[], *penalties]), np.hstack([[], *weights.values()]), 0.0
@@ -81,16 +85,16 @@ def fit_sparse(
     return SparseFit(fit.terms, fit.penalties, fit.coefficients, float(level))
 
 
-def looks_curved(metric: Metric, target: Floats) -> bool:
+def looks_curved(metric: RandomInterceptGLS, target: Floats) -> bool:
     """Say whether the bends, taken together, show any sign of improving on the plane."""
     if not metric.bends:
         return False
     y = metric.standardize(target[None])[0]
-    pool = _Pool(metric, [*metric.forced, *metric.bends], y, _start(metric, y)[1], ())
+    pool = TermSelector(metric, [*metric.forced, *metric.bends], y, _start(metric, y)[1], ())
     return len(pool.judge(metric.forced, metric.forced)) > len(metric.forced)
 
 
-def _start(metric: Metric, y: Floats) -> tuple[dict[Term, Floats], Floats]:
+def _start(metric: RandomInterceptGLS, y: Floats) -> tuple[dict[Term, Floats], Floats]:
     """Fit the forced terms alone, giving their coefficients and the residual."""
     weights = {}
     for term, penalty in metric.forced.items():
@@ -101,7 +105,9 @@ def _start(metric: Metric, y: Floats) -> tuple[dict[Term, Floats], Floats]:
     return weights, y
 
 
-def held_out_residuals(metric: Metric, fit: SparseFit, target: Floats, folds: Ints) -> Floats:
+def held_out_residuals(
+    metric: RandomInterceptGLS, fit: SparseFit, target: Floats, folds: Ints
+) -> Floats:
     """Refit the chosen terms without each inner fold, and give all rows' residuals, (folds, n)."""
     count = int(folds.max()) + 1
     coefficients = np.zeros((count, len(fit.penalties)))
@@ -124,12 +130,12 @@ class _Merit(NamedTuple):
     penalty: float
 
 
-class _Pool:
+class TermSelector:
     """The cross-products of the terms under review."""
 
     def __init__(
         self,
-        metric: Metric,
+        metric: RandomInterceptGLS,
         terms: Sequence[Term],
         y: Floats,
         residual: Floats,
@@ -139,7 +145,8 @@ class _Pool:
         ends = np.cumsum([len(block) for block in blocks])
         starts = np.append(0, ends[:-1])
         columns = np.concatenate([*blocks, y[None]])
-        self.gram, self.nobs = columns @ columns.T, len(y)
+        self.gram = columns @ columns.T
+        self.nobs = len(y)
         self.index = {t: np.arange(a, b) for t, a, b in zip(terms, starts, ends, strict=True)}
         self.floor = _NOISE_FLOOR * self.gram[-1, -1]
         sizes = np.add.reduceat(self.gram.diagonal()[:-1], starts)
@@ -196,7 +203,8 @@ class _Pool:
             rows, lower = self._factor(others)
             explained = lapack.dtrtrs(lower, across[:, rows].T, lower=True)[0]
             left = left - explained.T @ explained
-        spread, moments = left.diagonal()[:-1], left[-1, :-1]
+        spread = left.diagonal()[:-1]
+        moments = left[-1, :-1]
         if 1 < len(spread) <= _WIDE:
             spread, axes = np.linalg.eigh(left[:-1, :-1])
             moments = moments @ axes

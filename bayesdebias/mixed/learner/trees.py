@@ -4,10 +4,9 @@ A candidate must beat the best so far by more than rounding, so that a change of
 only the last digits, cannot change the choice among ties.
 """
 
-import numba
 import numpy as np
 
-from bayesdebias.numerics import Floats, Ints
+from bayesdebias.numerics import Floats, Ints, compiled
 
 _BEAT = 1 + 1e-9
 _CONDITIONS = 4
@@ -21,7 +20,7 @@ _MOST_TREES = 300
 _PATIENCE = 8
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def grow_box(
     ranks: Floats, order: Ints, candidates: Ints, target: Floats, start: Floats, price: float
 ) -> Floats:
@@ -30,11 +29,16 @@ def grow_box(
     Each condition in turn is replaced by the best one given the others, and one more is added for
     as long as that explains more than ``price``.
     """
-    n, size = len(target), len(start)
-    box, inside = np.zeros((_CONDITIONS, 3)), np.empty(n, dtype=np.bool_)
+    n = len(target)
+    size = len(start)
+    box = np.zeros((_CONDITIONS, 3))
+    inside = np.empty(n, dtype=np.bool_)
     for c in range(size):
-        box[c, 0], box[c, 1], box[c, 2] = start[c, 0], start[c, 1], start[c, 2]
-    slot, score = 0, 0.0
+        box[c, 0] = start[c, 0]
+        box[c, 1] = start[c, 1]
+        box[c, 2] = start[c, 2]
+    slot = 0
+    score = 0.0
     while slot < _CONDITIONS:
         inside[:] = True
         for c in range(size):
@@ -45,7 +49,9 @@ def grow_box(
         if slot == size:
             if found <= (score + price) * _BEAT:
                 break
-            box[slot, 0], box[slot, 1], box[slot, 2] = variable, side, cut
+            box[slot, 0] = variable
+            box[slot, 1] = side
+            box[slot, 2] = cut
             size, slot, score = size + 1, 0 if size else 1, found
         else:
             if found > score * _BEAT:
@@ -58,16 +64,21 @@ def grow_box(
     return box[:size]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _best_condition(
     ranks: Floats, order: Ints, candidates: Ints, target: Floats, inside: Floats
 ) -> tuple[float, int, float, float]:
     """Cut the rows ``inside`` so that the part kept, as a dummy, explains the most."""
-    n, count, total = len(target), 0, 0.0
+    n = len(target)
+    count = 0
+    total = 0.0
     for i in range(n):
         count += inside[i]
         total += inside[i] * target[i]
-    best, variable, side, cut = 0.0, 0, 1.0, 0.0
+    best = 0.0
+    variable = 0
+    side = 1.0
+    cut = 0.0
     rows = np.empty(n + 1, dtype=np.int32)
     for j in candidates:
         at = 0
@@ -80,14 +91,17 @@ def _best_condition(
             for sign, part, size in ((1.0, total - below, count - m), (-1.0, below, m)):
                 spread = size * (n - size)
                 if part * part * n > best * _BEAT * spread and min(size, n - size) >= _SMALLEST_BOX:
-                    lower, upper = ranks[j, rows[m - 1]], ranks[j, rows[m]]
+                    lower = ranks[j, rows[m - 1]]
+                    upper = ranks[j, rows[m]]
                     if lower < upper:
-                        best, variable, side = part * part * n / spread, j, sign
+                        best = part * part * n / spread
+                        variable = j
+                        side = sign
                         cut = sign * (lower + upper) / 2
     return best, variable, side, cut
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def boost(
     bins: Ints, residuals: Floats, folds: Ints, groups: Ints, shrink: Floats
 ) -> tuple[Ints, Floats]:
@@ -100,9 +114,12 @@ def boost(
     count, n = residuals.shape
     splits = np.zeros((_MOST_TREES * count, _NODES, 2), dtype=np.int32)
     leaves = np.zeros((_MOST_TREES * count, _NODES))
-    gradients, sums = np.empty((count, n)), np.empty(len(shrink))
+    gradients = np.empty((count, n))
+    sums = np.empty(len(shrink))
     histogram = np.empty((_NODES, bins.shape[1], int(bins.max()) + 1, 2))
-    nodes, best, kept = np.empty(n, dtype=np.int64), np.inf, 0
+    nodes = np.empty(n, dtype=np.int64)
+    best = np.inf
+    kept = 0
     for step in range(_MOST_TREES):
         loss = 0.0
         for k in range(count):
@@ -114,7 +131,8 @@ def boost(
                 if folds[i] == k:
                     loss += gradients[k, i] * residuals[k, i]
         if loss * _BEAT < best:
-            best, kept = loss, step
+            best = loss
+            kept = step
         if step - kept >= _PATIENCE + kept // 8:
             break
         for k in range(count):
@@ -125,7 +143,7 @@ def boost(
     return splits[: kept * count], leaves[: kept * count]
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _grow_tree(
     bins: Ints,
     gradient: Floats,
@@ -137,8 +155,10 @@ def _grow_tree(
     leaves: Floats,
 ) -> None:
     """Grow a tree level by level; node a has children 2a and 2a + 1. Leaves ``nodes`` at leaves."""
-    (n, v), width = bins.shape, histogram.shape[2]
-    sums, sizes = np.zeros(2 * _NODES), np.zeros(2 * _NODES)
+    n, v = bins.shape
+    width = histogram.shape[2]
+    sums = np.zeros(2 * _NODES)
+    sizes = np.zeros(2 * _NODES)
     nodes[:] = 1
     for depth in range(_DEPTH):
         first = 2**depth
@@ -172,27 +192,32 @@ def _grow_tree(
         leaves[leaf] = _RATE * sums[_NODES + leaf] / (sizes[_NODES + leaf] + _LEAF_PENALTY)
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _is_smaller(sizes: Floats, node: int) -> bool:
     return sizes[node] + 0.5 * (node & 1) < sizes[node ^ 1] + 0.25
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _best_split(histogram: Floats, total: float, size: float) -> tuple[int, int, float, float]:
     """Give the best variable and bin with the left side's sum and size; by default all go left."""
-    best, found = total * total / (size + _LEAF_PENALTY), (0, 255, total, size)
+    best = total * total / (size + _LEAF_PENALTY)
+    found = (0, 255, total, size)
     for j in range(len(histogram) if size >= 2 * _SMALLEST_LEAF else 0):
-        left, m = 0.0, 0.0
+        left = 0.0
+        m = 0.0
         for b in range(histogram.shape[1] - 1):
-            left, m = left + histogram[j, b, 0], m + histogram[j, b, 1]
-            a, c = m + _LEAF_PENALTY, size - m + _LEAF_PENALTY
+            left = left + histogram[j, b, 0]
+            m = m + histogram[j, b, 1]
+            a = m + _LEAF_PENALTY
+            c = size - m + _LEAF_PENALTY
             gain = left * left * c + (total - left) ** 2 * a
             if gain > best * _BEAT * a * c and min(m, size - m) >= _SMALLEST_LEAF:
-                best, found = gain / (a * c), (j, b, left, m)
+                best = gain / (a * c)
+                found = (j, b, left, m)
     return found
 
 
-@numba.njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def apply_trees(bins: Ints, splits: Ints, leaves: Floats) -> Floats:
     """Sum the trees' predictions for each row of ``bins``."""
     out = np.zeros(len(bins))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from bayesdebias._errors import IdentificationError, InputError, WarningLog, some
+from bayesdebias._errors import IdentificationError, InputError, WarningLog
 from bayesdebias.data import (
     Ids,
     Matrix,
@@ -19,11 +19,12 @@ from bayesdebias.data import (
     encode_panel,
     independent_columns,
     linear,
+    refuse_perfect_fit,
     select_rows,
 )
 from bayesdebias.mixed.linear.formula import MixedFormula, RandomTerm
-from bayesdebias.mixed.linear.structure import Level, Runs, Structure, triangular_factor
-from bayesdebias.numerics import Floats, Ints, column_scales
+from bayesdebias.mixed.linear.structure import Level, Nesting, triangular_factor
+from bayesdebias.numerics import Floats, Groups, Ints, column_scales
 
 MAX_RANDOM_EFFECTS = 20
 MAX_CELLS = 200_000_000
@@ -40,14 +41,14 @@ class Factor:
 
 
 @dataclass(frozen=True)
-class Model:
+class MixedModel:
     """A mixed model's data, with the rows sorted by group."""
 
     sample: Sample
     outcome: str
     coding: dict[str, str]  # which label counts as 1, for an outcome with two labels
     y: Floats
-    structure: Structure
+    structure: Nesting
     factors: tuple[Factor, ...]  # from the innermost, as the structure's levels
     lag: float | None  # the time between rows that a lag of one stands for
 
@@ -85,19 +86,22 @@ def mixed_rows(
     )
 
 
-def encode_model(formula: MixedFormula, sample: Sample, time: Any, log: WarningLog) -> Model:
+def encode_model(formula: MixedFormula, sample: Sample, time: Any, log: WarningLog) -> MixedModel:
     """Sort the rows by group, keeping their order within one, and build the random effects."""
     nest = _nesting(formula.random, sample)
-    order, lags, lag = _hierarchical_order([codes for _, codes in nest]), None, None
+    order = _hierarchical_order([codes for _, codes in nest])
+    lags = None
+    lag = None
     if time is not None:
         order, lags, lag = _in_time(sample, nest, order, time)
     if (order[1:] < order[:-1]).any():
         sample = sample.take(order)
-    levels, factors = [], []
+    levels = []
+    factors = []
     for terms, codes in nest:
         ordered = codes[order]
         ends = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
-        groups = Runs(np.diff(ends, prepend=0, append=len(order)))
+        groups = Groups(np.diff(ends, prepend=0, append=len(order)))
         level, factor = _level(terms, groups, sample, log)
         levels.append(level)
         factors.append(factor)
@@ -108,12 +112,12 @@ def encode_model(formula: MixedFormula, sample: Sample, time: Any, log: WarningL
         "Use fewer random slopes; for a categorical one, nest it as in (1 | id/category).",
     )
     y = sample.outcome(formula.outcome)
-    structure = Structure(tuple(levels), lags)
+    structure = Nesting(tuple(levels), lags)
     values, coding = linear(y)
-    return Model(sample, str(y.name), coding, values, structure, tuple(factors), lag)
+    return MixedModel(sample, str(y.name), coding, values, structure, tuple(factors), lag)
 
 
-def stack_data(model: Model, x: Matrix, centre: bool = False) -> Floats:
+def stack_data(model: MixedModel, x: Matrix, centre: bool = False) -> Floats:
     """Stack [X, y]', refusing an outcome that X, with a constant if ``centre``, fits exactly."""
     width = len(x.names) + 1 + sum(len(level.design) for level in model.structure.levels)
     rows = max(len(model.y), *(v.groups.count * len(v.design) for v in model.structure.levels))
@@ -123,13 +127,9 @@ def stack_data(model: Model, x: Matrix, centre: bool = False) -> Floats:
         MAX_CELLS,
         "Use fewer terms, or a sample of the groups.",
     )
-    if np.ptp(model.y) <= 1e-14 * np.abs(model.y).max():
-        raise IdentificationError(
-            f"The outcome {model.outcome!r} never varies, so there is nothing to explain. "
-            "Check the column and any filter on the rows."
-        )
     inner = model.structure.levels[0].groups
-    if inner.count < len(model.y) and (model.y == inner.spread(model.y[inner.starts])).all():
+    between_only = (model.y == inner.spread(model.y[inner.starts])).all()
+    if inner.count < len(model.y) and between_only and np.ptp(model.y) > 0:
         raise IdentificationError(
             f"The outcome {model.outcome!r} is constant within each {model.factors[0].name!r}, but "
             "must vary within groups for a mixed model. Analyse one row per group."
@@ -140,17 +140,10 @@ def stack_data(model: Model, x: Matrix, centre: bool = False) -> Floats:
             "Use fewer terms."
         )
     data = np.empty((len(x.names) + 1, len(model.y)))
-    data[:-1], data[-1] = x.values.T, model.y
+    data[:-1] = x.values.T
+    data[-1] = model.y
     triangle = triangular_factor(data - data.mean(axis=1, keepdims=True) if centre else data)
-    spread = model.y.std()
-    rounding = max(1e-9 * spread, 1e-14 * np.abs(model.y).max())
-    if abs(triangle[-1, -1]) < rounding * len(model.y) ** 0.5:
-        share = np.linalg.solve(triangle[:-1, :-1], triangle[:-1, -1]) * x.values.std(axis=0)
-        culprits = [name for name, s in zip(x.names, share, strict=True) if abs(s) > 1e-6 * spread]
-        raise IdentificationError(
-            f"The outcome {model.outcome!r} is predicted perfectly by {some(culprits)}, which "
-            "leaves no variance to estimate. Remove the terms that are made from the outcome."
-        )
+    refuse_perfect_fit(model.outcome, model.y, abs(triangle[-1, -1]), x.values, x.names)
     return data
 
 
@@ -170,7 +163,8 @@ def _nesting(terms: Sequence[RandomTerm], sample: Sample) -> list[tuple[list[Ran
         parent[fine] = coarse
         stray = np.flatnonzero(parent[fine] != coarse)
         if len(stray):
-            a, b = ":".join(outer.factor), ":".join(inner.factor)
+            a = ":".join(outer.factor)
+            b = ":".join(inner.factor)
             example = ":".join(str(ids[n].labels[ids[n].codes[stray].min()]) for n in inner.factor)
             raise InputError(
                 f"The factors {a!r} and {b!r} are crossed: {b} {example} appears under more than "
@@ -204,7 +198,8 @@ def _in_time(
 ) -> tuple[Ints, Floats, float]:
     """Order each innermost group by time, and measure the gaps between its rows."""
     (term, *_), series = nest[0]
-    unit, named = ":".join(term.factor), sample
+    unit = ":".join(term.factor)
+    named = sample
     if len(term.factor) > 1:
         parts = [sample.frame[name].astype(str) for name in term.factor]
         named = sample.assign({unit: parts[0].str.cat(parts[1:], sep=":").to_numpy(dtype=object)})
@@ -228,19 +223,23 @@ def _in_time(
 
 
 def _level(
-    terms: Sequence[RandomTerm], groups: Runs, sample: Sample, log: WarningLog
+    terms: Sequence[RandomTerm], groups: Groups, sample: Sample, log: WarningLog
 ) -> tuple[Level, Factor]:
     """Build one grouping's design, standardised in the ways that leave the model unchanged."""
     columns = list(terms[0].factor)
-    name, names, blocks = ":".join(columns), list[str](), list[Floats]()
+    name = ":".join(columns)
+    names = list[str]()
+    blocks = list[Floats]()
     for term in terms:
         if term.effects == "1":
-            made, values = ["Intercept"], np.ones((sample.nobs, 1))
+            made = ["Intercept"]
+            values = np.ones((sample.nobs, 1))
         else:
             matrix = sample.matrix(term.effects)
             labels = [f"({effect} | {name})" for effect in matrix.names]
             matrix = matrix.select(independent_columns(matrix.values, labels, log))
-            made, values = list(matrix.names), matrix.values
+            made = list(matrix.names)
+            values = matrix.values
         if not made:
             raise InputError(
                 f"The random term ({term.effects} | {name}) has no effects. Remove it, or write "

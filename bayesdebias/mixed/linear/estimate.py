@@ -6,9 +6,9 @@ import numpy as np
 from scipy import optimize
 
 from bayesdebias._errors import ConvergenceError, IdentificationError
-from bayesdebias.mixed.linear.likelihood import Likelihood, Profile
+from bayesdebias.mixed.linear.likelihood import MixedLikelihood, ProfiledFit
 from bayesdebias.mixed.linear.optimize import Optimum, minimize
-from bayesdebias.mixed.linear.structure import Structure, decorrelate
+from bayesdebias.mixed.linear.structure import Nesting, decorrelate
 from bayesdebias.numerics import Floats
 
 _EXACT = 1e-13  # a residual variance this far below the total is beyond double precision
@@ -25,7 +25,7 @@ class Prediction:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class MixedFit:
     """A maximum of the likelihood, in the units of the data."""
 
     beta: Floats
@@ -34,10 +34,10 @@ class Estimate:
     rho: float  # the errors' correlation at a lag of one
     loglik: float
     optimum: Optimum
-    structure: Structure
+    structure: Nesting
     data: Floats
-    likelihood: Likelihood
-    profile: Profile
+    likelihood: MixedLikelihood
+    profile: ProfiledFit
 
     @property
     def cov(self) -> Floats:
@@ -61,32 +61,36 @@ class Estimate:
     def influence(self, prediction: Prediction) -> Floats:
         """Give (n, p) values whose sum over an outermost group is its share of the error in β."""
         # V⁻¹(y - Xβ) is the conditional residual, once any serial correlation is taken out.
-        x, weighted = self.data[:-1], prediction.residuals
+        x = self.data[:-1]
+        weighted = prediction.residuals
         if self.structure.lags is not None:
             x = decorrelate(x, self.structure.lags, self.rho)[0]
             weighted = decorrelate(weighted, self.structure.lags, self.rho)[0]
         return (self.bread @ x * weighted).T
 
 
-def estimate(structure: Structure, data: Floats, reml: bool) -> Estimate:
+def estimate(structure: Nesting, data: Floats, reml: bool) -> MixedFit:
     """Fit ``data``, which is [X, y]' of shape (p + 1, n) and of full rank."""
-    likelihood = Likelihood(structure.levels, data, reml)
+    likelihood = MixedLikelihood(structure.levels, data, reml)
     if likelihood.within_share() < _EXACT:
         raise IdentificationError(
             "The random effects and the regressors fit every row exactly, so the residual variance "
             "cannot be told from theirs. The outcome must vary within groups, and some groups need "
             "more rows than they have random effects. Simplify the random terms."
         )
-    optimum, rho, logdet = minimize(likelihood), 0.0, 0.0
+    optimum = minimize(likelihood)
+    rho = 0.0
+    logdet = 0.0
     if structure.lags is not None:
         rho, start = _best_rho(structure, structure.lags, data, reml, optimum.factor)
         likelihood, logdet = _serial(structure, structure.lags, data, reml, rho)
-        optimum, fresh = minimize(likelihood, start), minimize(likelihood)
+        optimum = minimize(likelihood, start)
+        fresh = minimize(likelihood)
         optimum = fresh if fresh.deviance < optimum.deviance + 1e-7 else optimum
     profile = likelihood.profile(optimum.factor[None])
     contrast = likelihood.to_working @ profile.contrast[0]
     root = likelihood.to_working[:-1, :-1] @ profile.root[0]
-    return Estimate(
+    return MixedFit(
         -contrast[:-1] / contrast[-1],
         root @ root.T,
         float(profile.squares[0] / contrast[-1] ** 2 / likelihood.dof),
@@ -101,20 +105,21 @@ def estimate(structure: Structure, data: Floats, reml: bool) -> Estimate:
 
 
 def _serial(
-    structure: Structure, lags: Floats, data: Floats, reml: bool, rho: float
-) -> tuple[Likelihood, float]:
+    structure: Nesting, lags: Floats, data: Floats, reml: bool, rho: float
+) -> tuple[MixedLikelihood, float]:
     """Build the likelihood for errors with autocorrelation ``rho``, and their log determinant."""
     levels = [replace(v, design=decorrelate(v.design, lags, rho)[0]) for v in structure.levels]
     white, logdet = decorrelate(data, lags, rho)
-    return Likelihood(levels, white, reml), logdet
+    return MixedLikelihood(levels, white, reml), logdet
 
 
 def _best_rho(
-    structure: Structure, lags: Floats, data: Floats, reml: bool, start: Floats
+    structure: Nesting, lags: Floats, data: Floats, reml: bool, start: Floats
 ) -> tuple[float, Floats]:
     """Profile the likelihood over ρ, on a grid and then by Brent's method."""
     gaps = lags[lags > 0]
-    typical, signed = np.median(gaps), bool((gaps == np.round(gaps)).all() and (gaps % 2).any())
+    typical = np.median(gaps)
+    signed = bool((gaps == np.round(gaps)).all() and (gaps % 2).any())
     tried: dict[float, Floats] = {}
 
     def as_rho(angle: float) -> float:

@@ -38,9 +38,11 @@ def parse_mixed(formula: Any) -> MixedFormula:
             f"A random term in {formula!r} lacks its parentheses. Write it as in "
             "'y ~ x + (1 | id)'."
         )
-    fixed, random = [], list[RandomTerm]()
+    fixed = []
+    random = list[RandomTerm]()
     for part in re.finditer(r"([+-]?)([^+-]*)", masked):
-        sign, text = part[1], right[part.start(2) : part.end(2)].strip()
+        sign = part[1]
+        text = right[part.start(2) : part.end(2)].strip()
         whole = re.fullmatch(r"\(_*\)", part[2].strip())
         if whole and sign != "-" and "|" in mask_nested(text[1:-1]):
             random += _random_terms(text[1:-1])
@@ -64,13 +66,15 @@ def parse_mixed(formula: Any) -> MixedFormula:
 
 def _random_terms(text: str) -> list[RandomTerm]:
     bars = list(re.finditer(r"\|+", mask_nested(text)))
-    effects, grouping = text[: bars[0].start()].strip(), text[bars[0].end() :]
+    effects = text[: bars[0].start()].strip()
+    grouping = text[bars[0].end() :]
     if len(bars) > 1 or len(bars[0][0]) > 2 or not effects:
         raise InputError(
             f"Cannot read the random term ({text}). Write it as (1 | id), (1 + t | id) or, for "
             "uncorrelated effects, (1 + t || id)."
         )
-    terms, columns = [], list[str]()
+    terms = []
+    columns = list[str]()
     for stage in _split(grouping, "/"):
         for name in _split(stage, ":"):
             match = _NAME.fullmatch(name)

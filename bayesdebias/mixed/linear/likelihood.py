@@ -15,8 +15,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from bayesdebias.mixed.linear.structure import Level, Runs, triangular_factor
-from bayesdebias.numerics import Floats, Ints
+from bayesdebias.mixed.linear.structure import Level, triangular_factor
+from bayesdebias.numerics import Floats, Groups, Ints
 
 _BATCH_CELLS = 150_000  # beyond this a batch falls out of the cache, and is slower than a loop
 _CHUNK_ROWS = 8000
@@ -24,7 +24,7 @@ _NOISE = 1e-26  # a sum of squares of Z, per row, that is only rounding
 
 
 @dataclass(frozen=True)
-class Profile:
+class ProfiledFit:
     """β and σ² at their best for each Λ of a batch, in the likelihood's working units."""
 
     deviance: Floats  # (B,)
@@ -34,7 +34,7 @@ class Profile:
     steps: list[tuple[Floats, Floats, Floats]]  # by level: RΛ, and whitened R and Q'[rest]
 
 
-class Likelihood:
+class MixedLikelihood:
     """Minus twice the log-likelihood (5), or its REML form, as a function of Λ alone.
 
     Λ is block diagonal, with the levels in order from the innermost.
@@ -42,7 +42,8 @@ class Likelihood:
 
     def __init__(self, levels: Sequence[Level], data: Floats, reml: bool) -> None:
         """Compress ``data``, which is [X, y]' of shape (p + 1, n)."""
-        self.levels, self.reml = levels, reml
+        self.levels = levels
+        self.reml = reml
         self.width, self.nobs = data.shape
         self.dof = self.nobs - reml * (self.width - 1)
         ends = np.cumsum([len(level.design) for level in levels])
@@ -58,19 +59,22 @@ class Likelihood:
         self.parents, self.merges = _links(levels)
         self.counts = [np.ones(level.groups.count) for level in levels]
 
-    def condensed(self) -> "Likelihood":
+    def condensed(self) -> "MixedLikelihood":
         """Give the same deviance with fewer groups, where many share a design, as in a panel.
 
         Groups with the same R enter only through their number and the cross-products of Q'[X, y].
         """
         head = self.heads[0][0]
-        q, enough = len(head), max(4 * len(head) * self.width, 50)
+        q = len(head)
+        enough = max(4 * len(head) * self.width, 50)
         if len(self.heads) > 1 or head.shape[2] < 4 * enough:
             return self
         designs = head[:, :q].reshape(q * q, -1)
         keys = np.round(np.sqrt(np.arange(2, q * q + 2)) @ designs, 8)
         patterns, sizes = np.unique(keys, return_counts=True)
-        alone, heads, counts = np.ones(len(keys), dtype=bool), [], []
+        alone = np.ones(len(keys), dtype=bool)
+        heads = []
+        counts = []
         for pattern in patterns[np.argsort(-sizes)[: min(np.sum(sizes >= enough), 50)]]:
             members = np.flatnonzero(keys == pattern)
             part = head if len(members) == len(keys) else head.take(members, axis=2)
@@ -94,7 +98,8 @@ class Likelihood:
 
     def within_share(self) -> float:
         """Find the share of y's least-squares residual that no choice of effects can absorb."""
-        x, y = self.within[:, :-1], self.within[:, -1]
+        x = self.within[:, :-1]
+        y = self.within[:, -1]
         basis, sizes, _ = np.linalg.svd(x, full_matrices=False)
         basis = basis[:, sizes > 1e-9]
         return float(np.sum((y - basis @ (basis.T @ y)) ** 2))
@@ -119,7 +124,8 @@ class Likelihood:
         """
         profile = self.profile(factor[None])
         information, scores = self._covariance_gradient(factor[None], profile)
-        white, q = profile.steps[0][1][0], len(factor)
+        white = profile.steps[0][1][0]
+        q = len(factor)
         each = np.einsum("kig,kjg->ijg", white, white).reshape(q * q, -1)
         pairs = (each * self.counts[0] @ each.T).reshape(q, q, q, q).swapaxes(1, 2)
         # The second term is what profiling out σ² costs.
@@ -131,10 +137,12 @@ class Likelihood:
             information.ravel() / self.dof,
         )
 
-    def profile(self, factors: Floats) -> Profile:
+    def profile(self, factors: Floats) -> ProfiledFit:
         """Whiten [X, y] level by level, and solve for β by least squares."""
-        count, steps = len(factors), []
-        logdet, pieces = np.zeros(count), list[Floats]()
+        count = len(factors)
+        steps = []
+        logdet = np.zeros(count)
+        pieces = list[Floats]()
         for head, span, merge, counts in zip(
             self.heads, self.spans, self.merges, self.counts, strict=True
         ):
@@ -159,7 +167,7 @@ class Likelihood:
         squares: Floats = sum((np.square(r).sum(axis=(1, 2)) for r in residuals), np.zeros(count))
         if self.reml:
             logdet += 2 * np.log(lower.diagonal(axis1=1, axis2=2)).sum(axis=1)
-        return Profile(logdet + self.dof * np.log(squares), contrast, squares, root, steps)
+        return ProfiledFit(logdet + self.dof * np.log(squares), contrast, squares, root, steps)
 
     def loglik(self, deviance: float) -> float:
         """Restore the constants and the units that the deviance leaves out."""
@@ -167,7 +175,7 @@ class Likelihood:
         constant = self.dof * (1 + np.log(2 * np.pi / self.dof) + logs[-1])
         return -0.5 * float(deviance + constant + self.reml * logs[:-1].sum())
 
-    def effects(self, factor: Floats, profile: Profile, beta: Floats) -> list[Floats]:
+    def effects(self, factor: Floats, profile: ProfiledFit, beta: Floats) -> list[Floats]:
         """Predict each level's effects from y - Xβ, at one Λ.
 
         Each array is (q, k, G). Column 0 is the prediction; the sum of squares of the others,
@@ -178,7 +186,7 @@ class Likelihood:
         # The descent carries minus the effects, since they are subtracted from the data.
         return [-posterior[0] for _, posterior in found]
 
-    def _covariance_gradient(self, factors: Floats, profile: Profile) -> tuple[Floats, Floats]:
+    def _covariance_gradient(self, factors: Floats, profile: ProfiledFit) -> tuple[Floats, Floats]:
         """Sum Z'V⁻¹Z and the squared scores; the first less the second is the gradient in ΛΛ'."""
         weights = (profile.contrast * np.sqrt(self.dof / profile.squares)[:, None])[:, :, None]
         if self.reml:
@@ -187,14 +195,15 @@ class Likelihood:
         information, squared = np.zeros((2, *factors.shape))
         found = self._descend(factors, profile, weights, innermost=False)
         for depth, span in enumerate(self.spans):
-            white, scores = profile.steps[depth][1], found[depth][0]
+            white = profile.steps[depth][1]
+            scores = found[depth][0]
             scores = scores.reshape(*scores.shape[:2], -1)
             information[:, span, span] = (white * self.counts[depth] @ white.mT).sum(axis=1)
             squared[:, span, span] = scores @ scores.mT
         return information, squared
 
     def _descend(
-        self, factors: Floats, profile: Profile, weights: Floats, innermost: bool
+        self, factors: Floats, profile: ProfiledFit, weights: Floats, innermost: bool
     ) -> list[tuple[Floats, Floats]]:
         """Go from the outermost level in, finding Z'V⁻¹[X, y] ``weights`` for every group.
 
@@ -207,7 +216,8 @@ class Likelihood:
             moved = weights[:, None].mT @ rest[:, :, -self.width :]
             if depth < len(self.parents):
                 outer = outer.take(self.parents[depth], axis=-1)
-                shared, moved = moved, _product(rest[:, :, : -self.width], outer)
+                shared = moved
+                moved = _product(rest[:, :, : -self.width], outer)
                 moved[:, :, : shared.shape[2]] += shared
             scores = _product(white.swapaxes(1, 2), moved)
             posterior = np.empty(0)
@@ -231,18 +241,22 @@ class Likelihood:
 
 def _compress(levels: Sequence[Level], data: Floats) -> tuple[list[Floats], Floats]:
     """Give each level's `_split_off` rows, and a triangular factor of what no level spans."""
-    top, count = levels[-1].groups, data.shape[1]
+    top = levels[-1].groups
+    count = data.shape[1]
     if len(levels) == 1 and top.equal and top.sizes[0] <= 50:
         designs = levels[0].design.reshape(-1, top.count, top.sizes[0])
         if (designs == designs[:, :1]).all():
             return _compress_balanced(designs[:, 0], data)
     # Whole groups are taken a few thousand rows at a time, which stay in the cache.
     firsts = np.searchsorted(top.starts, np.arange(0, count, _CHUNK_ROWS), side="right") - 1
-    heads, factors = [list[Floats]() for _ in levels], []
+    heads = [list[Floats]() for _ in levels]
+    factors = []
     for a, b in pairwise([*np.unique(top.starts[firsts]), count]):
         rows = np.concatenate([*(level.design[:, a:b] for level in levels), data[:, a:b]])[None]
         for level, found in zip(levels, heads, strict=True):
-            groups = Runs(level.groups.sizes[slice(*np.searchsorted(level.groups.starts, [a, b]))])
+            groups = Groups(
+                level.groups.sizes[slice(*np.searchsorted(level.groups.starts, [a, b]))]
+            )
             head, rows = _split_off(rows, len(level.design), groups, _NOISE * groups.sizes)
             found.append(head)
         factors.append(triangular_factor(rows[0]).T)
@@ -254,7 +268,7 @@ def _compress_balanced(design: Floats, data: Floats) -> tuple[list[Floats], Floa
     """Compress groups that all have one ``design``, (q, size), and so share one projection."""
     q, size = design.shape
     unit = np.concatenate([design, np.eye(size)])[None]
-    (shared,), (leaves,) = _split_off(unit, q, Runs(np.array([size])), _NOISE * size)
+    (shared,), (leaves,) = _split_off(unit, q, Groups(np.array([size])), _NOISE * size)
     by_group = data.reshape(len(data), -1, size)
     head = np.empty((q, q + len(data), by_group.shape[1]))
     head[:, :q] = shared[:, :q]
@@ -265,7 +279,9 @@ def _compress_balanced(design: Floats, data: Floats) -> tuple[list[Floats], Floa
     return [head[None]], triangular_factor(within)
 
 
-def _split_off(rows: Floats, q: int, groups: Runs, noise: Floats | float) -> tuple[Floats, Floats]:
+def _split_off(
+    rows: Floats, q: int, groups: Groups, noise: Floats | float
+) -> tuple[Floats, Floats]:
     """Run Gram-Schmidt on the first q columns of ``rows`` (B, m, n) in every group, in place.
 
     Returns the q rows of each group's triangular factor, (B, q, m, G), and what is left of the
@@ -311,10 +327,10 @@ def _flat(head: Floats) -> Floats:
     return head.swapaxes(1, 2).reshape(len(head), head.shape[2], -1)
 
 
-def _links(levels: Sequence[Level]) -> tuple[list[Ints], list[tuple[Ints, Runs] | None]]:
+def _links(levels: Sequence[Level]) -> tuple[list[Ints], list[tuple[Ints, Groups] | None]]:
     """Find each group's parent, and the order that gathers a level's compressed rows by group."""
     parents: list[Ints] = []
-    merges: list[tuple[Ints, Runs] | None] = [None]
+    merges: list[tuple[Ints, Groups] | None] = [None]
     carried = np.empty(0, dtype=int)
     for inner, outer in pairwise(levels):
         parents.append(outer.groups.codes[inner.groups.starts])
@@ -322,5 +338,5 @@ def _links(levels: Sequence[Level]) -> tuple[list[Ints], list[tuple[Ints, Runs] 
         codes = np.concatenate([own, parents[-1][carried], np.tile(parents[-1], len(inner.design))])
         order = np.argsort(codes, kind="stable")
         carried = codes[order]
-        merges.append((order, Runs.of(carried)))
+        merges.append((order, Groups.of(carried)))
     return parents, merges

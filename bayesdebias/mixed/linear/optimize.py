@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from bayesdebias._errors import ConvergenceError
-from bayesdebias.mixed.linear.likelihood import Likelihood
+from bayesdebias.mixed.linear.likelihood import MixedLikelihood
 from bayesdebias.numerics import Bools, Floats
 
 _MAX_ITERATIONS = 400
@@ -41,14 +41,15 @@ class _Charts:
     near zero and logarithmic for large variances.
     """
 
-    def __init__(self, likelihood: Likelihood) -> None:
+    def __init__(self, likelihood: MixedLikelihood) -> None:
         self.blocks: list[slice] = []
         counts: list[int] = []
         for level in likelihood.levels:
             for size in level.blocks:
                 self.blocks.append(slice(len(counts), len(counts) + size))
                 counts += [level.groups.count] * size
-        self.counts, self.size = np.array(counts), len(counts)
+        self.counts = np.array(counts)
+        self.size = len(counts)
         self.least_noise = np.sqrt(self.counts / likelihood.nobs)
         free = np.zeros((self.size, self.size), dtype=bool)
         for block in self.blocks:
@@ -74,15 +75,17 @@ class _Charts:
 
     def move(self, axes: Floats, sd: Floats, reach: Floats, steps: Floats) -> Floats:
         """Give Λ after ``steps`` (S, k), which are in units of each row's ``reach``."""
-        sd_rows, reach = sd[:, self.rows], reach[:, self.rows]
+        sd_rows = sd[:, self.rows]
+        reach = reach[:, self.rows]
         along_sinh = sd_rows * (np.cosh(steps) - 1) + reach * np.sinh(steps)
         changes = np.where(self.diagonal, along_sinh, reach * steps)
         return self.shift(axes, sd, changes[:, None])[:, 0]
 
 
-def minimize(likelihood: Likelihood, start: Floats | None = None) -> Optimum:
+def minimize(likelihood: MixedLikelihood, start: Floats | None = None) -> Optimum:
     """Find the Λ of least deviance; with ``start``, only the nearest local minimum."""
-    charts, likelihood = _Charts(likelihood), likelihood.condensed()
+    charts = _Charts(likelihood)
+    likelihood = likelihood.condensed()
     if start is not None:
         return _newton(likelihood, charts, start[None])
     shares = likelihood.levels[-1].groups.sizes / likelihood.nobs
@@ -104,18 +107,21 @@ def minimize(likelihood: Likelihood, start: Floats | None = None) -> Optimum:
     return best
 
 
-def _score(likelihood: Likelihood, charts: _Charts, factor: Floats) -> Optimum | None:
+def _score(likelihood: MixedLikelihood, charts: _Charts, factor: Floats) -> Optimum | None:
     """Try Fisher scoring, which needs no differences; give up unless it converges inside.
 
     With many groups the expected Hessian is close to the true one, so this is much the faster.
     """
-    k, size, least = len(charts.rows), charts.size, np.inf
+    k = len(charts.rows)
+    size = charts.size
+    least = np.inf
     entries: Floats = np.zeros((k, size, size))
     entries[range(k), charts.rows, charts.columns] = 1
     entries = np.maximum(entries, entries.mT).reshape(k, -1)
     for iteration in range(1, _SCORING_STEPS + 1):
         value, gradient, hessian, trade = likelihood.scoring_terms(factor)
-        gradient, hessian = entries @ gradient, entries @ hessian @ entries.T
+        gradient = entries @ gradient
+        hessian = entries @ hessian @ entries.T
         scale = np.sqrt(np.abs(hessian.diagonal())) + 1e-300
         if value > least + 1e-6 or np.linalg.eigvalsh(hessian / scale / scale[:, None])[0] < 1e-3:
             return None
@@ -125,18 +131,21 @@ def _score(likelihood: Likelihood, charts: _Charts, factor: Floats) -> Optimum |
         covariance = factor @ factor.T + change.reshape(size, size)
         if np.linalg.eigvalsh(covariance)[0] <= 1e-6 * covariance.trace():
             return None
-        factor, least, decrement = np.linalg.cholesky(covariance), value, -step @ gradient / 2
+        factor = np.linalg.cholesky(covariance)
+        least = value
+        decrement = -step @ gradient / 2
         if decrement < 1e-13 * charts.counts[0]:
             inside = (False,) * len(charts.blocks)
             return Optimum(factor, value, iteration, float(decrement), 1, inside, flat=False)
     return None
 
 
-def _newton(likelihood: Likelihood, charts: _Charts, factors: Floats) -> Optimum:
+def _newton(likelihood: MixedLikelihood, charts: _Charts, factors: Floats) -> Optimum:
     """Descend from all the starts in step, each within its own trust region, and keep the best."""
     state = _expand(likelihood, charts, factors)
     axes, sd, reach, value, gradient, curvature, directions = state
-    radius, done = np.ones(len(value)), np.zeros(len(value), dtype=bool)
+    radius = np.ones(len(value))
+    done = np.zeros(len(value), dtype=bool)
     for iteration in range(1, _MAX_ITERATIONS + 1):  # noqa: B007
         slope = (gradient[:, None] @ directions)[:, 0]
         along, promised = _newton_step(slope, curvature, radius, charts.units.min())
@@ -180,14 +189,15 @@ def _newton(likelihood: Likelihood, charts: _Charts, factors: Floats) -> Optimum
     )
 
 
-def _expand(likelihood: Likelihood, charts: _Charts, factors: Floats) -> tuple[Floats, ...]:
+def _expand(likelihood: MixedLikelihood, charts: _Charts, factors: Floats) -> tuple[Floats, ...]:
     """Expand the deviance to second order around each Λ, in units of its sampling error.
 
     Returns the chart (axes, sd, reach), the value, the gradient, and the Hessian's eigenvalues
     and eigenvectors.
     """
     axes, sd = charts.axes(factors)
-    k, rows = len(charts.rows), charts.rows
+    k = len(charts.rows)
+    rows = charts.rows
     sizes = _STEP * np.hypot(sd, charts.least_noise)[:, rows]
     points = charts.shift(axes, sd, sizes[:, None] * np.eye(k + 1, k, -1))
     values, slopes, information = likelihood.with_gradient(points.reshape(-1, *axes.shape[1:]))
@@ -213,7 +223,7 @@ def _newton_step(
     return along, -(along * (slope + curvature * along / 2)).sum(axis=1)
 
 
-def _starts(likelihood: Likelihood, charts: _Charts, scales: Floats, few: bool) -> Floats:
+def _starts(likelihood: MixedLikelihood, charts: _Charts, scales: Floats, few: bool) -> Floats:
     """Scan rays from Λ = 0, and return the lowest dips.
 
     Few or very unequal groups can give a peak at zero and another inside, or peaks that credit the
@@ -235,7 +245,9 @@ def _starts(likelihood: Likelihood, charts: _Charts, scales: Floats, few: bool) 
     return _dips(likelihood, factors, np.ones(factors.shape[:2], bool)) + 0.1 * scales[0] * eye
 
 
-def _other_dips(likelihood: Likelihood, charts: _Charts, scales: Floats, best: Optimum) -> Floats:
+def _other_dips(
+    likelihood: MixedLikelihood, charts: _Charts, scales: Floats, best: Optimum
+) -> Floats:
     """Scan each variance with the others at their best, for dips away from its own best."""
     (axes,), (sd,) = charts.axes(best.factor[None])
     varied = np.where(np.eye(charts.size, dtype=bool)[:, None], scales[:, None], sd)
@@ -243,7 +255,7 @@ def _other_dips(likelihood: Likelihood, charts: _Charts, scales: Floats, best: O
     return _dips(likelihood, axes * varied[:, :, None], away)
 
 
-def _dips(likelihood: Likelihood, lines: Floats, eligible: Bools) -> Floats:
+def _dips(likelihood: MixedLikelihood, lines: Floats, eligible: Bools) -> Floats:
     """Find the lowest local minima along ``lines`` (line, point, Q, Q)."""
     values = likelihood.deviance(lines.reshape(-1, *lines.shape[2:])).reshape(lines.shape[:2])
     padded = np.pad(values, ((0, 0), (1, 1)), constant_values=np.inf)

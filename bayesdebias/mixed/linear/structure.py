@@ -1,90 +1,45 @@
 """The covariance structure of a nested mixed model, as arrays."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
-from bayesdebias.numerics import Bools, Floats, Ints
-
-
-@dataclass(frozen=True)
-class Runs:
-    """Groups whose rows are adjacent, along the last axis of an array."""
-
-    sizes: Ints
-
-    @classmethod
-    def of(cls, codes: Ints) -> "Runs":
-        """Find the runs of sorted codes, which may skip numbers."""
-        counts = np.bincount(codes)
-        return cls(counts[counts > 0])
-
-    @property
-    def count(self) -> int:
-        """The number of groups."""
-        return len(self.sizes)
-
-    @cached_property
-    def starts(self) -> Ints:
-        """Each group's first row."""
-        return np.cumsum(self.sizes) - self.sizes
-
-    @cached_property
-    def codes(self) -> Ints:
-        """Each row's group."""
-        return self.spread(np.arange(self.count))
-
-    @cached_property
-    def equal(self) -> bool:
-        """Whether all groups have one size."""
-        return bool((self.sizes == self.sizes[0]).all())
-
-    def sums(self, values: Floats) -> Floats:
-        """Sum (..., n) within groups, to (..., G)."""
-        if self.equal:  # several times faster
-            size = self.sizes[0]
-            return values.reshape(*values.shape[:-1], self.count, size) @ np.ones(size)
-        return np.add.reduceat(values, self.starts, axis=-1)
-
-    def spread(self, values: Floats) -> Floats:
-        """Copy (..., G) to each group's rows, (..., n)."""
-        return np.repeat(values, self.sizes, axis=-1)
+from bayesdebias.numerics import Bools, Floats, Groups
 
 
 @dataclass(frozen=True)
 class Level:
     """One grouping factor and its random effects."""
 
-    groups: Runs
+    groups: Groups
     design: Floats  # Z', (q, n); each block's columns are orthogonal, with a mean square of one
     blocks: tuple[int, ...]  # the sizes of the sets of effects that may be correlated
 
 
 @dataclass(frozen=True)
-class Structure:
+class Nesting:
     """Nested levels from the innermost out, on rows sorted by group."""
 
     levels: tuple[Level, ...]
     lags: Floats | None = None  # for AR(1): time since the group's last row; 0 at its first
 
     @property
-    def top(self) -> Runs:
+    def top(self) -> Groups:
         """The outermost groups, which are independent of each other."""
         return self.levels[-1].groups
 
-    def take(self, keep: Bools) -> "Structure":
+    def take(self, keep: Bools) -> "Nesting":
         """Keep the rows marked true, which must be whole outermost groups."""
         levels = tuple(
             replace(
                 level,
-                groups=Runs(level.groups.sizes[keep[level.groups.starts]]),
+                groups=Groups(level.groups.sizes[keep[level.groups.starts]]),
                 design=level.design[:, keep],
             )
             for level in self.levels
         )
-        return Structure(levels, None if self.lags is None else self.lags[keep])
+        return Nesting(levels, None if self.lags is None else self.lags[keep])
 
 
 def triangular_factor(columns: Floats) -> Floats:

@@ -22,7 +22,8 @@ class Stack:
     """Some whole blocks of similar size."""
 
     def __init__(self, rows: Ints, sizes: Ints) -> None:
-        self.rows, self.width = rows, int(sizes.max())
+        self.rows = rows
+        self.width = int(sizes.max())
         self._size = np.repeat(sizes, sizes)
         self._start = np.repeat(np.cumsum(sizes) - sizes, sizes)
         self.position = np.arange(len(rows)) - self._start
@@ -41,7 +42,8 @@ class Stack:
 
     def transposition(self) -> Ints:
         """Give the flat indices that transpose each block, leaving the padding in place."""
-        column, row = np.arange(self.width), np.arange(len(self.rows))[:, None]
+        column = np.arange(self.width)
+        row = np.arange(len(self.rows))[:, None]
         mirrored = (self._start[:, None] + column) * self.width + self.position[:, None]
         return np.where(column < self._size[:, None], mirrored, row * self.width + column)
 
@@ -86,7 +88,8 @@ def conjugate_diagonal_derivatives(
     derivatives = np.empty((m.terms(2 * REACH), len(blocks)))
     for stack in stacks(blocks):
         part = stack.part(m.matrix)
-        transposed, flip = part.T.tocsr(), stack.transposition()
+        transposed = part.T.tocsr()
+        flip = stack.transposition()
         current = conjugate(stack, stack.part(w), Exponential(part), tau)
         for derivative in derivatives:
             derivative[stack.rows] = stack.diagonal(current)
@@ -104,13 +107,15 @@ def exponential_traces(w: sparse.csr_array, t: float, seed: int) -> tuple[Floats
     exact = bool((np.bincount(blocks).astype(float) ** 2).sum() <= _EXACT_CELLS)
     traces = np.zeros(3)
     for number, stack in enumerate(stacks(blocks)):
-        part, n = stack.part(w), len(stack.rows)
+        part = stack.part(w)
+        n = len(stack.rows)
         width = stack.width if exact else min(stack.width, _PROBES)
         at = (np.arange(n), stack.position % width)
         probes = np.zeros((n, width))
         probes[at] = signs = stream(seed, number).choice([-1.0, 1.0], n)
         once = part @ probes
-        one_step, two_steps = signs @ once[at], signs @ (part @ once)[at]
+        one_step = signs @ once[at]
+        two_steps = signs @ (part @ once)[at]
         two_steps -= part.multiply(part.T).sum()
         # The errors in tr(W), which is zero, and in tr(W²) are known, and are taken out.
         traces -= [t * one_step + t**2 / 2 * two_steps, one_step + t * two_steps, two_steps]

@@ -28,6 +28,12 @@ def growth_rate(weights: sparse.csr_array) -> float:
     return typical * max(1.0, float(walks.max()) ** (1 / 8))
 
 
+def has_equal_rows(weights: sparse.csr_array, tolerance: float = 1e-12) -> bool:
+    """Say whether all rows have one sum, as when they are normalised and nobody is isolated."""
+    sums = weights.sum(axis=1)
+    return bool(np.ptp(sums) < tolerance * sums.max())
+
+
 class Exponential:
     """The action of exp(tW), for a non-negative W whose growth rate is about one.
 
@@ -37,7 +43,8 @@ class Exponential:
 
     def __init__(self, matrix: sparse.csr_array) -> None:
         self.matrix = matrix
-        walks, norms = np.ones(matrix.shape[0]), []
+        walks = np.ones(matrix.shape[0])
+        norms = []
         for _ in _ORDERS:
             norms.append(walks.max())
             walks = matrix @ walks
@@ -73,7 +80,7 @@ class Exponential:
         return powers
 
 
-class Taylor:
+class AnchoredSeries:
     """A vector function of one number, from its derivatives (K, n) at evenly spaced anchors."""
 
     def __init__(self, derivatives: Callable[[float], Floats]) -> None:

@@ -9,36 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from bayesdebias.numerics import Floats, Ints
-
-
-class Groups:
-    """Consecutive runs of rows, from sorted codes."""
-
-    def __init__(self, codes: Ints) -> None:
-        _, self.starts, self.codes, self.sizes = np.unique(
-            codes, return_index=True, return_inverse=True, return_counts=True
-        )
-        # Built once, since a fit sums within groups thousands of times.
-        self._members = self.indicator(np.ones(len(codes)))
-
-    def indicator(self, weights: Floats) -> sparse.csr_array:
-        """Make the matrix (groups, n) that holds each row's weight in its own group."""
-        n = len(weights)
-        pointers = np.append(self.starts, n)
-        return sparse.csr_array((weights, np.arange(n), pointers), shape=(len(self.starts), n))
-
-    def sums(self, values: Floats) -> Floats:
-        """Sum (n,) or (n, k) within each group."""
-        return np.add.reduceat(values, self.starts) if values.ndim == 1 else self._members @ values
-
-    def totals(self, values: Floats) -> Floats:
-        """Give each row its group's sum."""
-        return self.sums(values).take(self.codes, axis=0)
+from bayesdebias.numerics import Floats, Groups
 
 
 @dataclass(frozen=True)
-class Blocks:
+class SparseLowRank:
     """The matrix S + LR', where the second term is zero between groups."""
 
     core: sparse.csr_array  # S
@@ -47,7 +22,7 @@ class Blocks:
     groups: Groups
 
     @classmethod
-    def of(cls, core: sparse.csr_array | Floats, groups: Groups) -> "Blocks":
+    def of(cls, core: sparse.csr_array | Floats, groups: Groups) -> "SparseLowRank":
         """Wrap a sparse matrix, or a vector as a diagonal."""
         n = len(groups.codes)
         if core.ndim == 1:
@@ -55,14 +30,14 @@ class Blocks:
         return cls(core, np.empty((n, 0)), np.empty((n, 0)), groups)
 
     @classmethod
-    def outer(cls, left: Floats, right: Floats, groups: Groups) -> "Blocks":
+    def outer(cls, left: Floats, right: Floats, groups: Groups) -> "SparseLowRank":
         """Make the product of two vectors within each group."""
         return cls(sparse.csr_array((len(left), len(left))), left[:, None], right[:, None], groups)
 
     @property
-    def T(self) -> "Blocks":
+    def T(self) -> "SparseLowRank":
         """The transpose."""
-        return Blocks(self.core.T.tocsr(), self.right, self.left, self.groups)
+        return SparseLowRank(self.core.T.tocsr(), self.right, self.left, self.groups)
 
     def diagonal(self) -> Floats:
         """Return the diagonal as a vector."""
@@ -73,22 +48,23 @@ class Blocks:
         columns = values[:, None] if values.ndim == 1 else values
         product = self.core @ columns
         for left, right in zip(self.left.T, self.right.T, strict=True):
-            product += left[:, None] * self.groups.totals(right[:, None] * columns)
+            product += left[:, None] * self.groups.row_totals(right[:, None] * columns)
         return product.reshape(values.shape)
 
-    def __add__(self, other: "Blocks") -> "Blocks":
-        left, right = np.hstack([self.left, other.left]), np.hstack([self.right, other.right])
-        return Blocks(self.core + other.core, left, right, self.groups)
+    def __add__(self, other: "SparseLowRank") -> "SparseLowRank":
+        left = np.hstack([self.left, other.left])
+        right = np.hstack([self.right, other.right])
+        return SparseLowRank(self.core + other.core, left, right, self.groups)
 
-    def __sub__(self, other: "Blocks") -> "Blocks":
-        return self + Blocks(-other.core, -other.left, other.right, self.groups)
+    def __sub__(self, other: "SparseLowRank") -> "SparseLowRank":
+        return self + SparseLowRank(-other.core, -other.left, other.right, self.groups)
 
-    def __matmul__(self, other: "Blocks") -> "Blocks":
+    def __matmul__(self, other: "SparseLowRank") -> "SparseLowRank":
         left = np.hstack([self.apply(other.left), self.left])
         right = np.hstack([other.right, other.core.T @ self.right])
-        return Blocks(self.core @ other.core, left, right, self.groups)
+        return SparseLowRank(self.core @ other.core, left, right, self.groups)
 
-    def __mul__(self, other: "Blocks") -> "Blocks":
+    def __mul__(self, other: "SparseLowRank") -> "SparseLowRank":
         """Multiply element by element."""
         core = (
             self.core.multiply(other.core)
@@ -99,9 +75,9 @@ class Blocks:
             (mine[:, :, None] * theirs[:, None, :]).reshape(len(mine), -1)
             for mine, theirs in ((self.left, other.left), (self.right, other.right))
         )
-        return Blocks(core, left, right, self.groups)
+        return SparseLowRank(core, left, right, self.groups)
 
-    def inner(self, other: "Blocks") -> float:
+    def inner(self, other: "SparseLowRank") -> float:
         """Sum the element-wise product, which is tr(self @ other.T)."""
         total = self.core.multiply(other.core).sum()
         total += np.vdot(self.left, other.core @ self.right)
@@ -109,18 +85,19 @@ class Blocks:
 
     def _low_rank_times(self, core: sparse.csr_array) -> sparse.csr_array:
         """Multiply LR' element by element into a sparse matrix within the groups."""
-        counts, entries = np.diff(core.indptr), np.zeros(len(core.data))
+        counts = np.diff(core.indptr)
+        entries = np.zeros(len(core.data))
         for left, right in zip(self.left.T, self.right.T, strict=True):
             entries += np.repeat(left, counts) * right[core.indices]
         return sparse.csr_array((entries * core.data, core.indices, core.indptr), shape=core.shape)
 
 
-def projection(u: Floats, groups: Groups) -> Blocks:
+def projection(u: Floats, groups: Groups) -> SparseLowRank:
     """Make Q = I - uu', where u has unit length in each group, or is zero."""
-    return Blocks.of(np.ones(len(u)), groups) - Blocks.outer(u, u, groups)
+    return SparseLowRank.of(np.ones(len(u)), groups) - SparseLowRank.outer(u, u, groups)
 
 
-def squared_projection_inverse(u: Floats, groups: Groups) -> Blocks:
+def squared_projection_inverse(u: Floats, groups: Groups) -> SparseLowRank:
     """Make Π = pinv(Q ∘ Q), where Q ∘ Q = Diag(1 - 2p) + pp' and p = u².
 
     The Sherman-Morrison formula divides by 1 - 2p, which can vanish for the largest p of a
@@ -130,16 +107,18 @@ def squared_projection_inverse(u: Floats, groups: Groups) -> Blocks:
     is_pivot = np.zeros(len(p), dtype=bool)
     largest = np.flatnonzero(p == np.maximum.reduceat(p, groups.starts)[groups.codes])
     is_pivot[largest[np.searchsorted(largest, groups.starts)]] = True
-    is_pair = (groups.sizes == 2)[groups.codes] & (groups.totals(p) > 0)
+    is_pair = (groups.sizes == 2)[groups.codes] & (groups.row_totals(p) > 0)
     regular = ~is_pivot & ~is_pair
 
     diagonal = np.where(regular, 1 / np.where(regular, 1 - 2 * p, 1.0), 0.0)
-    ratio, pivot = p * diagonal, groups.totals(p * is_pivot)
-    growth = 1 + groups.totals(p * ratio)
+    ratio = p * diagonal
+    pivot = groups.row_totals(p * is_pivot)
+    growth = 1 + groups.row_totals(p * ratio)
     last = is_pivot - pivot * ratio / growth
     schur = (1 - pivot) ** 2 - pivot**2 * (1 - 1 / growth)
     # In a group of two, Q ∘ Q is the rank-one matrix (1 - p)(1 - p)'.
     last = np.where(is_pair, 1 - p, last)
-    schur = np.where(is_pair, groups.totals((1 - p) ** 2) ** 2, schur)
-    left, right = np.column_stack([-ratio / growth, last / schur]), np.column_stack([ratio, last])
-    return Blocks(Blocks.of(diagonal, groups).core, left, right, groups)
+    schur = np.where(is_pair, groups.row_totals((1 - p) ** 2) ** 2, schur)
+    left = np.column_stack([-ratio / growth, last / schur])
+    right = np.column_stack([ratio, last])
+    return SparseLowRank(SparseLowRank.of(diagonal, groups).core, left, right, groups)

@@ -16,13 +16,12 @@ import numpy as np
 from scipy import sparse
 
 from bayesdebias.network.algebra.sparse_low_rank import (
-    Blocks,
-    Groups,
+    SparseLowRank,
     projection,
     squared_projection_inverse,
 )
-from bayesdebias.network.estimator.model import Model, Slice
-from bayesdebias.numerics import Floats
+from bayesdebias.network.estimator.model import NetworkModel, Slice
+from bayesdebias.numerics import Floats, Groups
 
 _MOST_CORRECTION = 2.0  # relative to the network; a group with equal u needs at most 1
 
@@ -51,11 +50,12 @@ class Centring:
     share: Floats  # the weight of the row's group in the equation for α; 1 with few exceptions
 
 
-class Equations:
+class NetworkEquations:
     """One estimator's equations on one model. ζ is (α, τ), or (α,) in a model without τ."""
 
-    def __init__(self, model: Model, estimator: Estimator) -> None:
-        self.model, self.estimator = model, estimator
+    def __init__(self, model: NetworkModel, estimator: Estimator) -> None:
+        self.model = model
+        self.estimator = estimator
         self.centring = functools.lru_cache(maxsize=3)(
             functools.partial(centring, model, estimator)
         )
@@ -64,7 +64,8 @@ class Equations:
     def solve_linear(self, zeta: Floats) -> tuple[Floats, Floats, Floats]:
         """Find β at ζ, with the vectors d and r."""
         alpha, tau = unpack(zeta)
-        fixed, d = self.model.at(tau), self._outcome(alpha, tau)[:, 0]
+        fixed = self.model.at(tau)
+        d = self._outcome(alpha, tau)[:, 0]
         beta = fixed.coefficients(d)
         return beta, d, d - fixed.carried[:, :-2] @ beta
 
@@ -76,8 +77,11 @@ class Equations:
 
     def full(self, theta: Floats) -> Floats:
         """Evaluate every equation at θ = (β, ζ), followed by σ² unless robust."""
-        k, count = self.model.k, 1 + self.model.has_tau
-        beta, zeta, sigma2 = theta[:k], theta[k : k + count], theta[-1]
+        k = self.model.k
+        count = 1 + self.model.has_tau
+        beta = theta[:k]
+        zeta = theta[k : k + count]
+        sigma2 = theta[-1]
         alpha, tau = unpack(zeta)
         fixed = self.model.at(tau)
         r = self._outcome(alpha, tau)[:, 0] - fixed.carried[:, :-2] @ beta
@@ -87,17 +91,21 @@ class Equations:
         return np.concatenate([fixed.z.T @ v, network, variance])
 
     def _network_equations(self, zeta: Floats, r: Floats, v: Floats, sigma2: float) -> Floats:
-        model, estimator = self.model, self.estimator
+        model = self.model
+        estimator = self.estimator
         alpha, tau = unpack(zeta)
         x, peers = self._outcome(alpha, tau).T
         if estimator.quadratic:
-            x, peers = r, model.conjugate(tau, r)
-        weights, errors = self.centring(tau), model.m.matrix @ v
+            x = r
+            peers = model.conjugate(tau, r)
+        weights = self.centring(tau)
+        errors = model.m.matrix @ v
         if not estimator.robust:  # (4.7), where a and b are tr(QT) / N and tr(QM) / N
             means = model.dof * sigma2 * np.array([weights.a[0], weights.b[0]])
             return (np.array([v @ peers, v @ errors]) - means)[: len(zeta)]
         if not estimator.published:
-            x, r = model.at(tau).project(x), v
+            x = model.at(tau).project(x)
+            r = v
         for_alpha = (weights.share * v) @ (peers - weights.a * x)
         return np.array([for_alpha, v @ (errors - weights.b * r)])[: len(zeta)]
 
@@ -107,15 +115,19 @@ def unpack(zeta: Floats) -> tuple[float, float]:
     return float(zeta[0]), float(zeta[1]) if len(zeta) > 1 else 0.0
 
 
-def centring(model: Model, estimator: Estimator, tau: float) -> Centring:
+def centring(model: NetworkModel, estimator: Estimator, tau: float) -> Centring:
     """Compute a and b from the diagonals of QT and QMQ."""
-    fixed, m, groups = model.at(tau), model.m.matrix, model.groups
-    u, ones = fixed.u, np.ones(model.n)
+    fixed = model.at(tau)
+    m = model.m.matrix
+    groups = model.groups
+    u = fixed.u
+    ones = np.ones(model.n)
     if not estimator.robust:
         return Centring(ones * fixed.trace / model.dof, ones * -(u @ (m @ u)) / model.dof, ones)
-    diagonal, spread = model.conjugate_diagonal(tau), m @ u
+    diagonal = model.conjugate_diagonal(tau)
+    spread = m @ u
     of_t = diagonal - u * model.conjugate_transposed(tau, u)
-    of_m = u * (u * groups.totals(u * spread) - spread - model.m.transposed.matrix @ u)
+    of_m = u * (u * groups.row_totals(u * spread) - spread - model.m.transposed.matrix @ u)
     if estimator.published:
         # (3.18) first takes the diagonal out of T, which comes to the same a as (4.25).
         return Centring(of_t / (1 - u**2), of_m / (1 - u**2), ones)
@@ -124,7 +136,7 @@ def centring(model: Model, estimator: Estimator, tau: float) -> Centring:
     return Centring(a, b, _group_shares(model, fixed, inverse) if model.grouped else ones)
 
 
-def _group_shares(model: Model, fixed: Slice, inverse: Blocks) -> Floats:
+def _group_shares(model: NetworkModel, fixed: Slice, inverse: SparseLowRank) -> Floats:
     """Weight each group in the equation for α, so that no small one can take it over.
 
     Unless rows are normalised, QT has a part QTP, whose diagonal only a large Q Diag(a) Q can
@@ -132,10 +144,11 @@ def _group_shares(model: Model, fixed: Slice, inverse: Blocks) -> Floats:
     and the pole makes false roots with tiny standard errors. Such a group fades out smoothly, and
     any group weights keep the mean at zero. In a group of two nothing cancels that diagonal.
     """
-    groups, leak = model.groups, fixed.project(fixed.peers_of_u)  # QTu
+    groups = model.groups
+    leak = fixed.project(fixed.peers_of_u)
     diagonal = leak * fixed.u
-    correction = groups.sums(diagonal * inverse.apply(diagonal))  # its squared Frobenius norm
-    allowed = _MOST_CORRECTION * np.maximum(groups.sums(leak**2), model.squared_weights)
+    correction = groups.row_sums(diagonal * inverse.apply(diagonal))  # its squared Frobenius norm
+    allowed = _MOST_CORRECTION * np.maximum(groups.row_sums(leak**2), model.squared_weights)
     ratio = np.divide(allowed, correction, out=np.ones(len(allowed)), where=correction > allowed)
     return (ratio * (2 - ratio) * (groups.sizes > 2))[groups.codes]
 
@@ -147,10 +160,14 @@ def robust_weights(
     groups: Groups,
     weights: Centring,
     published: bool,
-) -> tuple[Blocks, Blocks]:
+) -> tuple[SparseLowRank, SparseLowRank]:
     """Form the matrices A and B for which the equations for α and τ are r'Ax and r'Br."""
-    q, a, b = projection(u, groups), Blocks.of(weights.a, groups), Blocks.of(weights.b, groups)
+    q = projection(u, groups)
+    a = SparseLowRank.of(weights.a, groups)
+    b = SparseLowRank.of(weights.b, groups)
     if published:  # the double-barred T and Q of section 4.2
-        return q @ (Blocks.of(t, groups) - a), q @ (Blocks.of(m, groups).T @ q - b)
-    weighted = Blocks.of(weights.share, groups) @ q
-    return weighted @ (Blocks.of(t, groups) - a @ q), q @ (Blocks.of(m, groups) - b) @ q
+        return q @ (SparseLowRank.of(t, groups) - a), q @ (SparseLowRank.of(m, groups).T @ q - b)
+    weighted = SparseLowRank.of(weights.share, groups) @ q
+    return weighted @ (SparseLowRank.of(t, groups) - a @ q), q @ (
+        SparseLowRank.of(m, groups) - b
+    ) @ q

@@ -7,14 +7,13 @@ import numpy as np
 from scipy import sparse
 
 from bayesdebias.network.algebra.dense_blocks import conjugate_diagonal_derivatives
-from bayesdebias.network.algebra.exponential import REACH, Exponential, Taylor, taylor_sum
-from bayesdebias.network.algebra.sparse_low_rank import Groups
-from bayesdebias.numerics import Floats, Ints
+from bayesdebias.network.algebra.exponential import REACH, AnchoredSeries, Exponential, taylor_sum
+from bayesdebias.numerics import Floats, Groups, Ints
 
 _STORED_CELLS = 75_000_000  # for the powers of M times the regressors: 600 MB
 
 
-class Model:
+class NetworkModel:
     """Data sorted by group, with networks of growth rate one.
 
     Parameters
@@ -40,15 +39,17 @@ class Model:
     ) -> None:
         self.n, self.k = z.shape
         self.mean_y = float(y.mean())
-        self.blocks, self.grouped = blocks, grouped
-        self.has_tau, self.separate = m is not None, m is not None and m is not w
+        self.blocks = blocks
+        self.grouped = grouped
+        self.has_tau = m is not None
+        self.separate = m is not None and m is not w
         self.w = Exponential(w)
         self.m = Exponential(m) if self.separate else self.w
-        self.groups = Groups(blocks if grouped else np.zeros(self.n, dtype=int))
+        self.groups = Groups.of(blocks if grouped else np.zeros(self.n, dtype=int))
         self.dof = self.n - grouped * len(self.groups.sizes)  # N
-        self.squared_weights = self.groups.sums(w.power(2).sum(axis=1))  # of W, by group
-        self._outcome = Taylor(functools.partial(self.w.derivatives, y))
-        self._diagonal = Taylor(
+        self.squared_weights = self.groups.row_sums(w.power(2).sum(axis=1))  # of W, by group
+        self._outcome = AnchoredSeries(functools.partial(self.w.derivatives, y))
+        self._diagonal = AnchoredSeries(
             functools.partial(conjugate_diagonal_derivatives, w, self.m, blocks)
         )
         self._origin = Slice(self, 0.0, np.column_stack([z, np.ones(self.n), w.sum(axis=1)]))
@@ -84,7 +85,8 @@ class Model:
 
     def conjugate_transposed(self, tau: float, values: Floats) -> Floats:
         """Multiply by T'."""
-        w, m = self.w.transposed.matrix, self.m.transposed
+        w = self.w.transposed.matrix
+        m = self.m.transposed
         return m.apply(-tau, w @ m.apply(tau, values)) if self.separate else w @ values
 
     def conjugate_diagonal(self, tau: float) -> Floats:
@@ -108,10 +110,11 @@ class Slice:
     u is zero, so that Q = I.
     """
 
-    def __init__(self, model: Model, tau: float, carried: Floats) -> None:
-        self.tau, self._groups = tau, model.groups
+    def __init__(self, model: NetworkModel, tau: float, carried: Floats) -> None:
+        self.tau = tau
+        self._groups = model.groups
         self.carried = carried  # exp(τM) [Z, 1, W1]
-        self.lengths = np.sqrt(self._groups.sums(carried[:, -2] ** 2))  # of exp(τM)1, by group
+        self.lengths = np.sqrt(self._groups.row_sums(carried[:, -2] ** 2))  # of exp(τM)1, by group
         unit = model.grouped / self.lengths[self._groups.codes]
         self.u = carried[:, -2] * unit
         self.peers_of_u = carried[:, -1] * unit  # Tu

@@ -15,18 +15,22 @@ from bayesdebias._errors import ConvergenceError
 from bayesdebias.network.algebra.dense_blocks import conjugate, stacks
 from bayesdebias.network.algebra.exponential import Exponential
 from bayesdebias.network.algebra.sparse_low_rank import (
-    Blocks,
-    Groups,
+    SparseLowRank,
     projection,
     squared_projection_inverse,
 )
-from bayesdebias.network.estimator.equations import Centring, Equations, robust_weights, unpack
-from bayesdebias.network.estimator.model import Model
-from bayesdebias.numerics import Floats, Ints, jacobian, sandwich
+from bayesdebias.network.estimator.equations import (
+    Centring,
+    NetworkEquations,
+    robust_weights,
+    unpack,
+)
+from bayesdebias.network.estimator.model import NetworkModel
+from bayesdebias.numerics import Floats, Groups, Ints, jacobian, sandwich
 
 
 @dataclass(frozen=True)
-class Estimate:
+class NetworkFit:
     """θ = (β, ζ), followed by σ² unless robust, with its covariance."""
 
     theta: Floats
@@ -45,9 +49,10 @@ class _Part:
     m: sparse.csr_array
 
 
-def estimate(equations: Equations, zeta: Floats) -> Estimate:
+def estimate(equations: NetworkEquations, zeta: Floats) -> NetworkFit:
     """Complete a root with β, σ² and the covariance."""
-    model, estimator = equations.model, equations.estimator
+    model = equations.model
+    estimator = equations.estimator
     beta, d, r = equations.solve_linear(zeta)
     tau = unpack(zeta)[1]
     v = model.at(tau).project(r)
@@ -68,27 +73,30 @@ def estimate(equations: Equations, zeta: Floats) -> Estimate:
         factors = np.concatenate([np.ones(model.k), -np.ones(len(zeta)), [2 * sigma2]]) * sigma2
         bread = -normal / factors
     omega, repaired = _repair(omega, crude)
-    return Estimate(theta, sandwich(bread, omega), evidence, repaired)
+    return NetworkFit(theta, sandwich(bread, omega), evidence, repaired)
 
 
 def _homoskedastic_omega(
-    model: Model, tau: float, d: Floats, v: Floats
+    model: NetworkModel, tau: float, d: Floats, v: Floats
 ) -> tuple[Floats, Floats, Floats, dict[str, float]]:
     """Compute Ω of (4.16) less the bias of Theorem 4.3, then Ω for normal errors, and uncorrected.
 
     With row-normalised networks the bias is zero, and this is Ψ + Υ of Theorem 3.2.
     """
-    fixed, k, count = model.at(tau), model.k, 2 + model.has_tau
+    fixed = model.at(tau)
+    k = model.k
+    count = 2 + model.has_tau
     sigma2 = v @ v / model.dof
     skewness, kurtosis = _error_moments(v / sigma2**0.5, fixed.u, model.groups)
     linear, diagonals = np.zeros((2, model.n, k + count))
     linear[:, :k] = fixed.z
     traces, bias = np.zeros((2, k + count, k + count))
     for part in _parts(model, tau):
-        rows, u = part.rows, fixed.u[part.rows]
+        rows = part.rows
+        u = fixed.u[part.rows]
         q = projection(u, part.groups)
-        qt = q @ Blocks.of(part.t, part.groups)
-        forms = [qt, q @ Blocks.of(part.m, part.groups) @ q, q] if model.has_tau else [qt, q]
+        qt = q @ SparseLowRank.of(part.t, part.groups)
+        forms = [qt, q @ SparseLowRank.of(part.m, part.groups) @ q, q] if model.has_tau else [qt, q]
         linear[rows, k] = qt.apply(d[rows] - v[rows])
         diagonals[rows, k:] = np.column_stack([form.diagonal() for form in forms])
         both_ways = [form + form.T for form in forms]
@@ -106,7 +114,7 @@ def _error_moments(standard: Floats, u: Floats, groups: Groups) -> tuple[float, 
     """Estimate the errors' skewness and excess kurtosis from the residuals: (4.19) and (4.22)."""
 
     def sum_of_q(power: int) -> float:
-        off_diagonal = np.sum(groups.sums(u**power) ** 2) - np.sum(u ** (2 * power))
+        off_diagonal = np.sum(groups.row_sums(u**power) ** 2) - np.sum(u ** (2 * power))
         return np.sum((1 - u**2) ** power) + (-1) ** power * off_diagonal
 
     cubes = sum_of_q(3)  # zero if every group is a mutual pair, whose residuals are symmetric
@@ -116,17 +124,21 @@ def _error_moments(standard: Floats, u: Floats, groups: Groups) -> tuple[float, 
 
 
 def _robust_omega(
-    equations: Equations, tau: float, d: Floats, r: Floats, v: Floats
+    equations: NetworkEquations, tau: float, d: Floats, r: Floats, v: Floats
 ) -> tuple[Floats, Floats, dict[str, float]]:
     """Compute Ω of (3.26) or (4.36), and a version with no corrections or negative variances."""
-    model, estimator = equations.model, equations.estimator
-    fixed, k, count = model.at(tau), model.k, 1 + model.has_tau
-    weights, groups = equations.centring(tau), model.groups
+    model = equations.model
+    estimator = equations.estimator
+    fixed = model.at(tau)
+    k = model.k
+    count = 1 + model.has_tau
+    weights = equations.centring(tau)
+    groups = model.groups
     if estimator.direct:
         # (4.35). Many come out negative; they are unbiased only if left so.
         variances = squared_projection_inverse(fixed.u, groups).apply(v**2)
     elif estimator.groupwise:
-        variances = groups.totals(v**2) / (groups.sizes - 1)[groups.codes]
+        variances = groups.row_totals(v**2) / (groups.sizes - 1)[groups.codes]
     else:
         variances = v**2
     clipped = np.maximum(variances, 0.0)
@@ -134,7 +146,8 @@ def _robust_omega(
     linear = np.column_stack([fixed.z, np.zeros((model.n, count))])
     quadratic = np.zeros((2, count, count))
     for part in _parts(model, tau):
-        rows, u = part.rows, fixed.u[part.rows]
+        rows = part.rows
+        u = fixed.u[part.rows]
         local = Centring(weights.a[rows], weights.b[rows], weights.share[rows])
         forms = robust_weights(part.t, part.m, u, part.groups, local, estimator.published)[:count]
         correction = None
@@ -158,33 +171,35 @@ def _robust_omega(
 
 
 def _bias_correction(
-    forms: tuple[Blocks, ...], u: Floats, variances: Floats
-) -> Callable[[Blocks, int, int], float]:
+    forms: tuple[SparseLowRank, ...], u: Floats, variances: Floats
+) -> Callable[[SparseLowRank, int, int], float]:
     """Prepare Bias_λ of Theorem 4.6 plus Bias_Σ of Theorem 4.7, for a pair of equations."""
     groups = forms[0].groups
-    q, inverse = projection(u, groups), squared_projection_inverse(u, groups)
-    covariance = q @ Blocks.of(variances, groups) @ q
+    q = projection(u, groups)
+    inverse = squared_projection_inverse(u, groups)
+    covariance = q @ SparseLowRank.of(variances, groups) @ q
     noise = inverse @ (covariance * covariance) @ inverse  # ΠΛΠ: half the variance of (4.35)
     loadings = [form.apply(u) for form in forms]
 
-    def bias(kernel: Blocks, i: int, j: int) -> float:
-        effects = Blocks.outer(loadings[i] * loadings[j], u**2, groups)  # (AP) ∘ (BP)
+    def bias(kernel: SparseLowRank, i: int, j: int) -> float:
+        effects = SparseLowRank.outer(loadings[i] * loadings[j], u**2, groups)  # (AP) ∘ (BP)
         from_effects = variances @ effects.apply(variances)
         return from_effects + 2 * (kernel.inner(noise) - effects.inner(noise))
 
     return bias
 
 
-def _parts(model: Model, tau: float) -> Iterator[_Part]:
+def _parts(model: NetworkModel, tau: float) -> Iterator[_Part]:
     """Yield everything at once where T is the sparse W, and a few dense blocks at a time if not."""
-    w, m = model.w.matrix, model.m.matrix
+    w = model.w.matrix
+    m = model.m.matrix
     if not model.separate:
         yield _Part(np.arange(model.n), model.groups, w, m)
         return
     for stack in stacks(model.blocks):
         errors = stack.part(m)
         t = stack.as_sparse(conjugate(stack, stack.part(w), Exponential(errors), tau))
-        yield _Part(stack.rows, Groups(model.groups.codes[stack.rows]), t, errors)
+        yield _Part(stack.rows, Groups.of(model.groups.codes[stack.rows]), t, errors)
 
 
 def _repair(omega: Floats, crude: Floats) -> tuple[Floats, bool]:

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from bayesdebias._errors import ConvergenceError, WarningLog
-from bayesdebias.network.estimator.equations import Equations, unpack
-from bayesdebias.network.estimator.model import Model
-from bayesdebias.network.estimator.variance import Estimate
+from bayesdebias.network.estimator.equations import NetworkEquations, unpack
+from bayesdebias.network.estimator.model import NetworkModel
+from bayesdebias.network.estimator.variance import NetworkFit
 from bayesdebias.network.search.ridge import NEAR, Ridge
 from bayesdebias.network.search.roots import Candidate
 from bayesdebias.numerics import Floats
@@ -15,22 +15,24 @@ _PLAUSIBLE = 3.0  # log-likelihood below the best, as in a 95% region for two pa
 # Set by simulation; models/network_ridge.py measures the coverage with and without the warning.
 _LOPSIDED = 1.5
 _DRIFT = 0.4
-_RIDGE_CORRELATION, _EXTREME_CORRELATION = -0.9, 0.99
+_RIDGE_CORRELATION = -0.9
+_EXTREME_CORRELATION = 0.99
 _HOPELESS = 0.1  # log-likelihood per row: a residual variance higher by a fifth
 _HIGH_LEVEL = 5.0  # group effects, in standard deviations of the errors
 _PINNED = 0.1  # α, in units of the network's growth rate
 
 
 def diagnose(
-    equations: Equations,
+    equations: NetworkEquations,
     ridge: Ridge,
     candidates: list[Candidate],
-    estimate: Estimate,
+    estimate: NetworkFit,
     rates: Floats,
     log: WarningLog,
 ) -> dict[str, float | bool]:
     """Warn about each sign that is present, and return the evidence on α and τ."""
-    model, zeta = equations.model, candidates[0].root.x
+    model = equations.model
+    zeta = candidates[0].root.x
     block = slice(model.k, model.k + len(zeta))
     cov = estimate.cov[block, block]
     _check_level(equations, zeta, log)
@@ -92,7 +94,7 @@ def _is_lopsided(ridge: Ridge) -> bool:
     return bool(reach.max() > _LOPSIDED or reach.max() < 1 / _LOPSIDED)
 
 
-def _signal_drift(equations: Equations, zeta: Floats, cov: Floats) -> float:
+def _signal_drift(equations: NetworkEquations, zeta: Floats, cov: Floats) -> float:
     """Measure how much the signal that separates α from τ changes across τ's interval.
 
     That signal is the part of the peers' expected outcomes that the regressors do not span. The
@@ -101,7 +103,8 @@ def _signal_drift(equations: Equations, zeta: Floats, cov: Floats) -> float:
     model = equations.model
 
     def signal(at: Floats) -> Floats:
-        fixed, (_, d, r) = model.at(at[1]), equations.solve_linear(at)
+        fixed = model.at(at[1])
+        _, d, r = equations.solve_linear(at)
         return fixed.residuals(model.conjugate(at[1], d - fixed.project(r)))
 
     reach = 2 * cov[1] / cov[1, 1] ** 0.5
@@ -115,7 +118,8 @@ def _check_distance(
     ridge: Ridge, chosen: Candidate, cov: Floats, rates: Floats, log: WarningLog
 ) -> None:
     """Question a root further from the likelihood's top than heteroskedasticity explains."""
-    top, zeta = ridge.peaks()[0], chosen.root.x
+    top = ridge.peaks()[0]
+    zeta = chosen.root.x
     summit = np.array([ridge.alpha[top], ridge.tau[top]])[: len(zeta)]
     if (np.abs(zeta - summit) <= np.maximum(4 * np.sqrt(np.diag(cov)), 1.0)).all():
         return
@@ -132,7 +136,7 @@ def _check_distance(
     )
 
 
-def _check_level(equations: Equations, zeta: Floats, log: WarningLog) -> None:
+def _check_level(equations: NetworkEquations, zeta: Floats, log: WarningLog) -> None:
     """Warn where the group effects are large enough to swamp the published weights."""
     if not (equations.estimator.published and equations.model.grouped):
         return
@@ -147,7 +151,7 @@ def _check_level(equations: Equations, zeta: Floats, log: WarningLog) -> None:
         )
 
 
-def _check_origin(model: Model, zeta: Floats, log: WarningLog) -> None:
+def _check_origin(model: NetworkModel, zeta: Floats, log: WarningLog) -> None:
     """Warn where α is near zero, and most of what is known about it comes from the mean of y.
 
     If row sums differ, a constant in y reaches well-connected nodes more than others. Data whose
@@ -156,7 +160,8 @@ def _check_origin(model: Model, zeta: Floats, log: WarningLog) -> None:
     alpha, tau = unpack(zeta)
     if abs(alpha) > _PINNED:
         return
-    fixed, constant = model.at(tau), np.full(model.n, model.mean_y)
+    fixed = model.at(tau)
+    constant = np.full(model.n, model.mean_y)
     peers = fixed.residuals(model.outcome(alpha, tau, 2)[:, 1])
     level = fixed.residuals(model.m.apply(tau, model.w.matrix @ model.w.apply(alpha, constant)))
     if np.linalg.norm(peers - level) < np.linalg.norm(peers) / 2:

@@ -17,13 +17,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from bayesdebias.network.estimator.model import Model
+from bayesdebias.network.estimator.model import NetworkModel
 from bayesdebias.numerics import Floats
 
 # Parameters are in units of the network's growth rate.
 LIMIT = 20.0  # beyond this, exp(αW) leaves too few digits
 _SPAN = 4.0  # of τ on each side, always covered
-_INNER, _FINE = 2.0, 0.125  # the grid's step is 1/2 within the first, and 1 outside it
+_INNER = 2.0
+_FINE = 0.125
 _LEVEL = 1e-3  # a rise that is only the error of a point on the ridge
 NEAR = 6.0  # log-likelihood below the top within which a point could compete with it
 
@@ -42,7 +43,7 @@ class Crest:
 class Ridge:
     """The ridge on a grid of τ: wide and coarse, then fine wherever it is high."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: NetworkModel) -> None:
         self.model = model
         origin = climb(model, 0.0, 0.0)
         self._set([origin])
@@ -82,8 +83,11 @@ class Ridge:
 
     def _walk(self, origin: Crest, direction: int) -> list[Crest]:
         """Follow the ridge across the span, and on until it is well past its last high point."""
-        gain, best, best_tau = 0.0, 0.0, 0.0
-        path, slope = [origin], 0.0 if self.model.separate else -1.0
+        gain = 0.0
+        best = 0.0
+        best_tau = 0.0
+        path = [origin]
+        slope = 0.0 if self.model.separate else -1.0
         while abs((last := path[-1]).tau) < LIMIT:
             step = direction * (0.5 if abs(last.tau) < _INNER else 1.0)
             crest = climb(self.model, last.tau + step, last.alpha + slope * step)
@@ -95,7 +99,8 @@ class Ridge:
             rise = crest.height - last.height - integral
             gain += rise
             if gain > best + _LEVEL:
-                best, best_tau = gain, crest.tau
+                best = gain
+                best_tau = crest.tau
             past = gain < best - 2 * NEAR or abs(crest.tau - best_tau) >= _SPAN
             if abs(crest.tau) >= _SPAN and rise < _LEVEL and past:
                 break
@@ -112,7 +117,7 @@ class Ridge:
         return [crest for crest in crests if np.isfinite(crest.height)]
 
 
-def climb(model: Model, tau: float, alpha: float) -> Crest:
+def climb(model: NetworkModel, tau: float, alpha: float) -> Crest:
     """Maximise the objective over α by Newton's method.
 
     The steps minimise the sum of squares of exp(cα) times the residuals, with c = -tr(QT) / N,
@@ -139,7 +144,7 @@ def climb(model: Model, tau: float, alpha: float) -> Crest:
     return Crest(tau, alpha, height, width, fixed.trace)
 
 
-def _height(model: Model, alpha: Floats | float, tau: float, squares: Floats) -> Floats:
+def _height(model: NetworkModel, alpha: Floats | float, tau: float, squares: Floats) -> Floats:
     fixed = model.at(tau)
     fit = -model.dof / 2 * (np.log(2 * np.pi * squares / model.dof) + 1)
     return fit + alpha * fixed.trace + fixed.log_jacobian

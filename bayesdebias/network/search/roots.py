@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdebias._errors import ConvergenceError, IdentificationError
-from bayesdebias.network.estimator.equations import Equations, unpack
+from bayesdebias.network.estimator.equations import NetworkEquations, unpack
 from bayesdebias.network.search.ridge import LIMIT, NEAR, Ridge
 from bayesdebias.numerics import Floats, Root, find_root
 
@@ -22,7 +22,7 @@ class Candidate:
     objective: float
 
 
-def find_candidates(equations: Equations, ridge: Ridge) -> list[Candidate]:
+def find_candidates(equations: NetworkEquations, ridge: Ridge) -> list[Candidate]:
     """Solve from every promising point of the ridge, and rank the roots by the objective.
 
     The starts depend on the data only through the likelihood, so neither labels, row order nor
@@ -64,7 +64,7 @@ def _reach(ridge: Ridge) -> float:
     return NEAR + 0.02 * ridge.model.dof
 
 
-def _crossings(equations: Equations, ridge: Ridge) -> list[Floats]:
+def _crossings(equations: NetworkEquations, ridge: Ridge) -> list[Floats]:
     """Find where, along the high part of the ridge, the equation for τ rises through zero.
 
     The robust equations have a ridge of their own, which one Newton step in α reaches.
@@ -73,19 +73,22 @@ def _crossings(equations: Equations, ridge: Ridge) -> list[Floats]:
     high[ridge.peaks()[:_MOST_PEAKS]] |= ridge.height[
         ridge.peaks()[:_MOST_PEAKS]
     ] > ridge.height.max() - _reach(ridge)
-    points, values = np.full((len(high), 2), np.nan), np.full(len(high), np.nan)
+    points = np.full((len(high), 2), np.nan)
+    values = np.full(len(high), np.nan)
     for i in np.flatnonzero(np.convolve(high, np.ones(3))[1:-1]):
-        at, nudge = np.array([ridge.alpha[i], ridge.tau[i]]), np.array([1e-6, 0.0])
+        at = np.array([ridge.alpha[i], ridge.tau[i]])
+        nudge = np.array([1e-6, 0.0])
         value = equations.concentrated(at)
         slope = (equations.concentrated(at + nudge) - value) / nudge[0]
         step = -value[0] / slope[0]
-        points[i], values[i] = at + np.array([step, 0.0]), value[1] + slope[1] * step
+        points[i] = at + np.array([step, 0.0])
+        values[i] = value[1] + slope[1] * step
     rises = np.flatnonzero((values[:-1] < 0) & (values[1:] >= 0))
     shares = values[rises] / (values[rises] - values[rises + 1])
     return list(points[rises] + shares[:, None] * (points[rises + 1] - points[rises]))
 
 
-def _add_root(roots: list[Root], equations: Equations, ridge: Ridge, start: Floats) -> None:
+def _add_root(roots: list[Root], equations: NetworkEquations, ridge: Ridge, start: Floats) -> None:
     """Solve from one start, and keep the root if it is new, in range and no saddle."""
 
     def within_range(zeta: Floats) -> Floats:
@@ -102,7 +105,7 @@ def _add_root(roots: list[Root], equations: Equations, ridge: Ridge, start: Floa
         roots.append(root)
 
 
-def _failure(equations: Equations) -> str:
+def _failure(equations: NetworkEquations) -> str:
     model = equations.model
     if equations.estimator.published:
         return (
