@@ -11,12 +11,22 @@ nav:
       - Orthogonalization: methods/orthogonal.md
       - Peer effects: methods/network.md
       - Mixed models: methods/mixed.md
+  - Notebooks:
+      - Start here: notebooks/start.md
+      - Two-stage inference: notebooks/twostage.md
+      - Discrete panels: notebooks/differencing.md
+      - Orthogonalization: notebooks/orthogonal.md
+      - Peer effects: notebooks/network.md
+      - Mixed models: notebooks/mixed.md
   - Use:
       - Inputs: inputs.md
       - Results and saved files: results.md
+      - Checking your own design: check.md
       - Command line: command-line.md
       - Cores and clusters: cluster.md
       - API reference: api.md
+      - Glossary and references: glossary.md
+      - Upgrading: upgrading.md
   - Evidence:
       - Validation: validation/index.md
       - Two-stage inference: validation/twostage.md
@@ -26,6 +36,10 @@ nav:
       - Mixed models: validation/mixed.md
       - Performance: performance.md
   - Architecture: architecture.md
+hooks: [docs/_notebooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   omitted_files: warn
   anchors: warn

@@ -14,7 +14,7 @@ from bayesdebias._demo import run_demo
 from bayesdebias._errors import BayesDebiasError, BayesDebiasWarning, InputError, nearest
 from bayesdebias._version import __version__
 from bayesdebias.data import read, read_draws
-from bayesdebias.results import Result, check_destination, load
+from bayesdebias.results import Result, check_destination, check_text, load
 
 __all__ = ["main"]
 
@@ -68,10 +68,14 @@ def _run(given: dict[str, Any]) -> None:
             raise InputError(f"--output {output} must end in one of {', '.join(_WRITERS)}.")
         if check_destination(output) in inputs:
             raise InputError(f"--output {output} is one of the input files. Choose another name.")
+    replications = given.pop("check", None)
+    repeated = {name: given[name] for name in ("seed", "n_jobs") if name in given}
     fit = load(given["result"]) if command == "show" else _fit(COMMANDS[command][0], given)
     try:
         print(fit.summary(), flush=True)
-    finally:  # a closed pipe must not cost the files
+        if replications is not None:
+            print(f"\n{check_text(fit.check(replications, **repeated))}", flush=True)
+    finally:  # neither a closed pipe nor a failed check may cost the files
         for output in outputs:
             getattr(fit, _WRITERS[Path(output).suffix.lower()])(output)
 
@@ -131,6 +135,7 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("data", help="a CSV, TSV, Stata, Parquet or Excel file")
         _add_options(command.add_argument_group("model"), options, function)
         _add_output(command)
+        _add_check(command)
         command.add_argument("--seed", type=int, metavar="N", help="fixes any draws (default: 0)")
         command.add_argument(
             "--jobs",
@@ -143,6 +148,7 @@ def _parser() -> argparse.ArgumentParser:
     show = commands.add_parser("show", help="Print or export a saved result.")
     show.add_argument("result", help="a file written by --output or Result.save")
     _add_output(show)
+    _add_check(show)
     return parser
 
 
@@ -164,6 +170,17 @@ def _add_output(command: argparse.ArgumentParser) -> None:
         action="append",
         metavar="FILE",
         help="write the whole result (.nc) or its table (.csv, .tex, .md, .html); may be repeated",
+    )
+
+
+def _add_check(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--check",
+        nargs="?",
+        type=int,
+        const=200,
+        metavar="N",
+        help="measure bias and coverage on N samples simulated from the fit (default: 200)",
     )
 
 

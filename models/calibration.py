@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 import bayesdebias as bd
-from models import _study, designs
+from models import _calibration_page, _study, designs
 
 ROWS = Path(__file__).parents[1] / "docs" / "validation" / "calibration"
 
@@ -125,8 +125,9 @@ def main() -> None:
     parser = _study.options(__doc__, replications=0)
     parser.add_argument("topics", nargs="*", help=f"any of: {', '.join(topics())}")
     parser.add_argument("--only", default="", help="text that a design's name must hold")
+    parser.add_argument("--page", action="store_true", help="only rewrite the page")
     options = parser.parse_args()
-    for topic in options.topics or topics():
+    for topic in [] if options.page else options.topics or topics():
         for design in designs_of(topic):
             if options.only not in design.name:
                 continue
@@ -136,6 +137,8 @@ def main() -> None:
             _study.show(design.name, shown)
             if not options.replications and not options.seed:
                 store(topic, row)
+    if options.page or not (options.topics or options.only or options.replications or options.seed):
+        _calibration_page.write(ROWS)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,5 @@
 import re
+import warnings
 from pathlib import Path
 
 import pytest
@@ -13,16 +14,18 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.filterwarnings("ignore::bayesdebias.BayesDebiasWarning")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if examples(page)], ids=lambda p: str(p.relative_to(ROOT))
 )
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run_and_warn_only_where_they_say_so(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     for example in examples(page):
-        exec(compile(example, str(page), "exec"), namespace)
-    assert namespace["bd"] is bd
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", bd.BayesDebiasWarning)
+            exec(compile(example, str(page), "exec"), namespace)
+        given = [str(w.message) for w in caught if issubclass(w.category, bd.BayesDebiasWarning)]
+        assert bool(given) == bool(re.search(r"#.*\bwarns\b", example)), (example, given)
 
 
 def test_exactly_the_public_names_are_in_the_reference():

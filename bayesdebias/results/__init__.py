@@ -19,7 +19,7 @@ from bayesdebias.results._plots import (
     plot_order_path,
 )
 from bayesdebias.results._result import Result
-from bayesdebias.results._summary import text_table
+from bayesdebias.results._summary import check_text, text_table
 from bayesdebias.results._wald import WaldTest
 
 __all__ = [
@@ -37,6 +37,7 @@ __all__ = [
     "WaldTest",
     "WithPlugIn",
     "check_destination",
+    "check_text",
     "estimates_table",
     "literal",
     "load",

@@ -92,6 +92,33 @@ def describe_sets(tests: Mapping[str, InvertedTest], level: float) -> list[str]:
     return notes
 
 
+def check_text(table: pd.DataFrame) -> str:
+    """Lay out the table of `Result.check` for a terminal."""
+
+    def numbers(name: str) -> list[str]:
+        return [format_number(value) for value in table[name]]
+
+    def shares(name: str) -> list[str]:
+        return ["" if np.isnan(share) else f"{share:.1%}" for share in table[name]]
+
+    cells = {
+        "Term": list(table.index),
+        "Bias": numbers("bias"),
+        "(MC error)": numbers("bias_mc"),
+        "Spread": numbers("spread"),
+        "Mean s.e.": numbers("mean_std_error"),
+        "Coverage": shares("coverage"),
+        "(MC error) ": shares("coverage_mc"),
+        "Plug-in bias": numbers("plug_in_bias"),
+        "Its coverage": shares("plug_in_coverage"),
+    }
+    title = (
+        f"Check on {table['replications'].iloc[0]:,} simulated samples "
+        f"({table['failed'].min():.0%} failed, {table['warned'].iloc[0]:.0%} warned)"
+    )
+    return f"{title}\n{text_table(pd.DataFrame(cells))}"
+
+
 def coefficient_cells(table: pd.DataFrame, level: float, digits: int = 4) -> pd.DataFrame:
     """Format a tidy table as text, under headings fit for print."""
     tail = 50 * (1 - level)

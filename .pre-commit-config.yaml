@@ -1,0 +1,26 @@
+# The hooks use the tools of the active environment, so they agree with .ci/run.
+repos:
+  - repo: local
+    hooks:
+      - id: ruff-check
+        name: ruff check
+        entry: ruff check --fix --force-exclude
+        language: system
+        types_or: [python, jupyter]
+      - id: ruff-format
+        name: ruff format
+        entry: ruff format --force-exclude
+        language: system
+        types_or: [python, jupyter]
+      - id: mypy
+        name: mypy
+        entry: mypy
+        language: system
+        files: ^bayesdebias/
+        pass_filenames: false
+      - id: lint-imports
+        name: import contracts
+        entry: lint-imports
+        language: system
+        files: ^bayesdebias/
+        pass_filenames: false
