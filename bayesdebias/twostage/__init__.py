@@ -1,4 +1,23 @@
-"""Two-stage simulation inference (Houndetoungan and Maoude 2024)."""
+"""Two-stage simulation inference (Houndetoungan and Maoude 2024).
+
+From the equations to the code:
+
+- Theorem 4.2, the error A⁻¹(V^½ζ + E): `correction.theorem.simulate_errors`
+- Equation (8), the one-step correction: `correction.theorem.bias`
+- The default estimate is the root of one of three corrected scores:
+    - unbiased but noisy estimates, any second stage: `second.scores.extrapolated_score`
+    - the same, in a Poisson stage: `second.scores.nakamura_score`
+    - draws that stand for the true values: `second.scores.posterior_score`
+
+`two_stage` reads (`_read`), chooses how to treat the first stage (`_route`), fits (`_fit`) and
+reports (`_report`). Each folder below imports only those after it:
+
+- `instruments`: `iv` and `peer_iv`
+- `priors`: what a Bayesian first stage's draws stand for
+- `second`: formulas and users' own equations. A new family is one line in `second.families`
+- `first`: first stages of every kind, matched to the rows
+- `correction`: the theorem, and what it needs of any second stage. Arrays only
+"""
 
 from bayesdebias.twostage._result import TwoStageResult
 from bayesdebias.twostage._two_stage import two_stage

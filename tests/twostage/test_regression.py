@@ -168,7 +168,8 @@ def test_fewer_made_up_rows_change_nothing(monkeypatch):
     options = {"first": schools.draws(), "pooled": False}
     fast = bd.two_stage("y ~ skill * x", schools.data, **options)
     monkeypatch.setattr(
-        "bayesdebias.twostage.second.noisy_rows.Rows.compressed", lambda self, theta: self
+        "bayesdebias.twostage.second.noisy_regressors.NoisyRegressors.compressed",
+        lambda self, theta: self,
     )
     assert_same_numbers(fast, bd.two_stage("y ~ skill * x", schools.data, **options))
 

@@ -1,1 +1,1 @@
-"""Theorem 4.2 and the bias correction, with the draws and the families that they act on."""
+"""Theorem 4.2 and the bias correction, with the first-stage noise that they act on."""

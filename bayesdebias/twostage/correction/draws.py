@@ -1,13 +1,12 @@
 """First-stage quantities as the second stage sees them: a point estimate, and draws around it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from bayesdebias.numerics import Floats, Ints, covariance_root, stream
+from bayesdebias.numerics import Floats, Ints, ceil_div, covariance_root, stream
 
 Values = dict[str, Floats]
 
@@ -20,7 +19,7 @@ class Variable:
     centre: Floats  # (C,), the point estimate
     index: Ints  # the entry of each row (n,), or an array in the variable's own shape
     entries: Ints  # (C,), flat positions in the whole variable
-    dims: tuple[Any, ...]  # the id columns that it is matched on, if any
+    dims: tuple[Hashable, ...]  # the id columns that it is matched on, if any
     by_row: bool
 
     @cached_property
@@ -40,11 +39,12 @@ class Sampled:
     @classmethod
     def ordered(cls, variables: Mapping[str, Variable]) -> "Sampled":
         """Sort the draws by their distance from the mean, so that thinning is also stratified."""
-        key: Any = 0.0
+        key = np.zeros(1)
         for variable in variables.values():
             standard = variable.draws - variable.mean
             sd = np.sqrt(np.einsum("sj,sj->j", standard, standard) / len(standard))
             standard /= np.where(sd > 1e-12 * np.abs(variable.mean), sd, np.inf)
+            # The signed sum only separates draws that mirror each other.
             key = key + np.einsum("sj,sj->s", standard, standard) + 0.1 * standard.sum(axis=1)
         order = np.argsort(key, kind="stable")
         additive = all(np.array_equal(v.mean, v.centre) for v in variables.values())
@@ -132,7 +132,7 @@ def normal_noise(cov: Floats, count: int, seed: int) -> Floats:
 
     A one-dimensional ``cov`` holds the variances of independent parameters.
     """
-    half = stream(seed, 2).standard_normal((-(-count // 2), len(cov)))
+    half = stream(seed, 2).standard_normal((ceil_div(count, 2), len(cov)))
     if 2 * len(cov) <= len(half):
         half = np.linalg.solve(np.linalg.cholesky(half.T @ half / len(half)), half.T).T
     else:

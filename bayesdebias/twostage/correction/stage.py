@@ -10,14 +10,10 @@ from bayesdebias._errors import IdentificationError
 from bayesdebias.numerics import Dependence, Floats, invert
 from bayesdebias.twostage.correction.draws import Generated
 
-# The mean score at noise variances 0, 1/2 and 1 times the first stage's, extrapolated to -1:
-# what the score would be with the point estimates' own noise taken out. Each pair is the scale of
-# the added noise and its weight; the score at the point estimates takes the rest of the weight.
-# This is exact for polynomials up to degree four, and the single step is exact for quadratics.
-EXTRAPOLATION = ((np.sqrt(0.5), -8.0), (1.0, 3.0))
-SINGLE_STEP = ((1.0, -1.0),)
-
+# Below this share of signal, an error of a per cent in the noise variance doubles the estimate.
 _LEAST_RELIABILITY = 0.02
+RELIABLE = 0.9  # a share of signal above which no instrument is weak
+_STRONG = 2.5  # the signal over its standard error; with one instrument, the usual F of 10
 NOISY_REMEDY = (
     "Give the first stage more data or a hierarchical prior, or use correction='mean', which "
     "removes only part of the bias. If its prior is hierarchical already, pass pooled=True."
@@ -31,6 +27,21 @@ class Role(Enum):
     NET = "net"  # the same, net of the noise that other coefficients absorb
     TRUTH = "truth"  # the regressor stays at its posterior mean
 
+    @classmethod
+    def of(cls, draws_are_truth: bool, correction: str) -> "Role":
+        """Find the role dependences one of the corrections."""
+        if draws_are_truth:
+            return cls.TRUTH
+        return cls.NET if correction == "iterated" else cls.ESTIMATOR
+
+
+class Doubt(Enum):
+    """A reason to warn about a fit."""
+
+    WEAK = "little of a regressor's variation is signal, and that is imprecise"
+    CURVED = "the noise is too large for an extrapolation"
+    DOMINATED = "a few draws supply much of the variance"
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -40,6 +51,7 @@ class Solution:
     rows: Floats  # (n, q), each row's part of the equations
     jacobian: Floats  # (q, k)
     evidence: dict[str, Any]
+    doubts: frozenset[Doubt] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -82,31 +94,34 @@ class Stage(Protocol):
     def at(self, theta: Floats) -> Solution:
         """Evaluate the uncorrected equations."""
 
-    def corrected(self, swapped: bool) -> Solution:
+    def corrected(self, draws_are_truth: bool) -> Solution:
         """Solve the equations with their bias removed."""
 
-    def shifts(self, solution: Solution, role: Role) -> Floats:
+    def conditional_means(self, solution: Solution, role: Role) -> Floats:
         """Find the mean of the summed scores given each draw (S, q), the paper's E."""
 
-    def own_variance(self, solution: Solution, role: Role, under: list[Dependence]) -> list[Floats]:
+    def own_variance(
+        self, solution: Solution, role: Role, dependences: list[Dependence]
+    ) -> list[Floats]:
         """Estimate the variance of the summed scores given the first stage (q, q), the paper's V.
 
-        There is one estimate for each assumption in ``under``. It need not be positive.
+        There is one estimate for each assumption in ``dependences``. It need not be positive.
         """
 
 
 def net_variance(
-    rows: Floats, means: list[Floats], count: int, under: list[Dependence], held: bool = True
+    rows: Floats, means: list[Floats], count: int, dependences: list[Dependence], held: bool = True
 ) -> list[Floats]:
     """Take from the scores' variance the first-stage noise if it is ``held`` in them, else add it.
 
     ``means`` are averages over ``count`` draws: of each row's shift (n, q), and then of each
     dependence's variance of those shifts.
     """
-    centred, unbiased = rows - rows.mean(axis=0), count / (count - 1) * (1 if held else -1)
+    centred = rows - rows.mean(axis=0)
+    unbiased = count / (count - 1) * (1 if held else -1)
     return [
         one.variance(centred) - (mean - one.variance(means[0])) * unbiased
-        for one, mean in zip(under, means[1:], strict=True)
+        for one, mean in zip(dependences, means[1:], strict=True)
     ]
 
 
@@ -129,4 +144,4 @@ def is_weak(share: float, strength: float) -> bool:
 
     With one instrument this is the usual F < 10; many instruments can be strong together at less.
     """
-    return share < 0.9 and strength < 2.5
+    return share < RELIABLE and strength < _STRONG

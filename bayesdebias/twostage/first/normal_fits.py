@@ -21,8 +21,13 @@ from bayesdebias.data import (
     split_formula,
 )
 from bayesdebias.numerics import Floats, column_scales, invert, leverage, orthonormal
-from bayesdebias.twostage.correction.families import inverse_mills
-from bayesdebias.twostage.first.predictions import Equation, Indices, UserFunction, formula_equation
+from bayesdebias.twostage.first.predictions import (
+    Equation,
+    Indices,
+    UserFunction,
+    formula_equation,
+    inverse_mills,
+)
 from bayesdebias.twostage.first.shared_rows import Influence
 
 MAX_PARAMETERS = 5000

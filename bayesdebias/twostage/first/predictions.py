@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayesdebias._errors import InputError
 from bayesdebias.data import Matrix, Sample, check_finite, formula_types, parse, variables
@@ -77,7 +78,8 @@ class UserFunction:
     def _predict(
         self, names: Sequence[str], frame: pd.DataFrame, rows: Ints, by_row: bool, params: Floats
     ) -> Values:
-        calls, made = [self._call(one, frame) for one in params], {}
+        calls = [self._call(one, frame) for one in params]
+        made = {}
         for name in names:
             values = np.stack([call[name] for call in calls])
             if by_row and values.ndim == 1:
@@ -99,6 +101,11 @@ class UserFunction:
                 f"{{'p': values}}; it returned {type(made).__name__}."
             )
         return {str(name): np.asarray(values, dtype=float) for name, values in made.items()}
+
+
+def inverse_mills(index: Floats) -> Floats:
+    """Compute φ / Φ, without underflow in either tail."""
+    return np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
 
 
 def formula_equation(

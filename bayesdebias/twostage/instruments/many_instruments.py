@@ -25,8 +25,8 @@ from bayesdebias.numerics import (
     stream,
     symmetric,
 )
-from bayesdebias.twostage.correction.simulate import with_covariance
 from bayesdebias.twostage.correction.stage import is_weak, reliability
+from bayesdebias.twostage.correction.theorem import with_covariance
 
 
 @dataclass(frozen=True)

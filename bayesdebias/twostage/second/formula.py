@@ -1,8 +1,6 @@
 """From a formula and a first stage to a second stage."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,36 +15,14 @@ from bayesdebias.data import (
     check_count_separation,
     independent_columns,
 )
-from bayesdebias.numerics import Floats
-from bayesdebias.twostage.correction.chunks import Work
-from bayesdebias.twostage.correction.families import FAMILIES
-from bayesdebias.twostage.correction.stage import Stage
+from bayesdebias.numerics import Bools, Floats
+from bayesdebias.twostage.correction.chunks import DrawChunks
 from bayesdebias.twostage.first.bind import Bound, Source
+from bayesdebias.twostage.second.families import GAUSSIAN, Family
 from bayesdebias.twostage.second.glm import Regression
 from bayesdebias.twostage.second.moving_columns import only, trace
-from bayesdebias.twostage.second.noisy_rows import Rows, working_coordinates
-
-_TITLES = {"gaussian": "linear", "poisson": "Poisson"}
-
-
-@dataclass(frozen=True)
-class Built:
-    """A second stage, with the words and labels that go with it."""
-
-    stage: Stage
-    terms: Sequence[str]
-    generated_terms: Sequence[str]
-    title: str
-    columns: pd.DataFrame  # regressors by row, which might predict the first stage's effects
-    involves: Sequence[frozenset[str]]  # the variables behind each of those columns
-    can_swap: bool = True
-    outcome: str = ""
-    generated_outcomes: frozenset[str] = frozenset()
-    facts: dict[str, str] = field(default_factory=dict)
-
-    def regressors(self, names: set[str]) -> pd.DataFrame:
-        """Give the columns that involve none of these variables."""
-        return self.columns.loc[:, [not names & used for used in self.involves]]
+from bayesdebias.twostage.second.noisy_regressors import NoisyRegressors, working_coordinates
+from bayesdebias.twostage.second.second_stage import SecondStage
 
 
 def generated_names(sides: Sequence[str], source: Source) -> list[str]:
@@ -86,10 +62,16 @@ def check_shadowing(
 
 
 def build_regression(
-    sides: Sequence[str], sample: Sample, bound: Bound, family: str, work: Work, log: WarningLog
-) -> Built:
+    sides: Sequence[str],
+    sample: Sample,
+    bound: Bound,
+    family: Family,
+    chunks: DrawChunks,
+    log: WarningLog,
+) -> SecondStage:
     """Evaluate the formula at the point estimates, and find how it moves with the draws."""
-    (left, right), names = sides, list(bound.generated.point)
+    left, right = sides
+    names = list(bound.generated.point)
     sample = sample.assign(bound.generated.point)
     matrix = sample.matrix(right)
     matrix = matrix.select(_independent(matrix, names, log))
@@ -100,7 +82,7 @@ def build_regression(
         )
     outcome = sample.outcome(left)
     outcomes = frozenset(_formula.variables(_formula.parse(left)).used) & set(names)
-    if outcomes and family != "gaussian":
+    if outcomes and family is not GAUSSIAN:
         raise InputError(
             f"The outcome {left!r} is estimated, so it is neither a count nor binary. "
             "Use family='gaussian'."
@@ -113,12 +95,14 @@ def build_regression(
     design = trace(moving, _matrix.formula_types(sample.frame, found), bound.generated)
     x, scales, basis = working_coordinates(matrix.values, moves)
     scales = np.append(scales, [1.0] if outcomes else [])
-    rows = Rows(x, y, int((~moves).sum()), scales, design, bound.generated, work, sample.nobs)
-    return Built(
-        Regression(rows, basis, FAMILIES[family], bound.overlap),
+    rows = NoisyRegressors(
+        x, y, int((~moves).sum()), scales, design, bound.generated, chunks, sample.nobs
+    )
+    return SecondStage(
+        Regression(rows, basis, family, bound.overlap),
         matrix.names,
         [name for name, moved in zip(matrix.names, moves, strict=True) if moved or outcomes],
-        f"{_TITLES.get(family, family)} regression",
+        f"{family.title} regression",
         pd.DataFrame(matrix.values, columns=list(matrix.names), copy=False),
         matrix.variables,
         outcome=str(outcome.name),
@@ -127,7 +111,7 @@ def build_regression(
     )
 
 
-def _independent(matrix: _matrix.Matrix, names: Sequence[str], log: WarningLog) -> Any:
+def _independent(matrix: _matrix.Matrix, names: Sequence[str], log: WarningLog) -> Bools:
     """Drop collinear columns of the data, but refuse to lose a generated one."""
     moves = np.array([bool(used & set(names)) for used in matrix.variables], dtype=bool)
     order = np.argsort(moves, kind="stable")
@@ -145,11 +129,11 @@ def _independent(matrix: _matrix.Matrix, names: Sequence[str], log: WarningLog) 
 
 
 def _outcome(
-    outcome: pd.Series, matrix: _matrix.Matrix, family: str
+    outcome: pd.Series, matrix: _matrix.Matrix, family: Family
 ) -> tuple[Floats, dict[str, str]]:
-    if family == "gaussian":
+    if family.outcome == "continuous":
         return _outcomes.linear(outcome)
-    if family == "poisson":
+    if family.outcome == "count":
         y = _outcomes.counts(outcome, whole=False)
         check_count_separation(matrix.values, y, matrix.names)
         return y, {}

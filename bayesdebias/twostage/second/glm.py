@@ -9,11 +9,10 @@ import numpy as np
 
 from bayesdebias.numerics import Dependence, Floats, find_root, invert
 from bayesdebias.twostage.correction.draws import Generated
-from bayesdebias.twostage.correction.families import Family
 from bayesdebias.twostage.correction.stage import (
-    EXTRAPOLATION,
     NOISY_REMEDY,
-    SINGLE_STEP,
+    RELIABLE,
+    Doubt,
     Overlap,
     Role,
     Solution,
@@ -21,21 +20,29 @@ from bayesdebias.twostage.correction.stage import (
     net_variance,
     reliability,
 )
-from bayesdebias.twostage.second.noisy_rows import Rows
+from bayesdebias.twostage.second.families import GAUSSIAN, POISSON, Family
+from bayesdebias.twostage.second.noisy_regressors import NoisyRegressors
+from bayesdebias.twostage.second.scores import (
+    LINE,
+    PARABOLA,
+    extrapolated_score,
+    nakamura_score,
+    posterior_score,
+)
 
 # Budgets in rows times draws. Past them a pass uses evenly spaced draws, down to the floor.
 _SOLVING = (1e6, 200)
 _BY_ROW = (1e6, 50)
 _SIMULATING = (2e8, 1000)
-# Variances of the noise in the index, past which extrapolation leaves a bias of a few per cent.
-_MOST_INDEX_NOISE = {"poisson": 0.4, "logit": 0.7, "probit": 0.35}
+_MOST_LEVERAGE = 0.5  # past it, the jackknife's factor would let one row set the variance
+_INDEX_STEP = 1e-3  # for a residual's second derivative
 
 
 @dataclass(frozen=True)
 class Regression:
     """A formula's estimating equations, Σ residual(y, x'θ) x = 0."""
 
-    rows: Rows
+    rows: NoisyRegressors
     basis: Floats
     family: Family
     overlap: Overlap | None
@@ -53,8 +60,9 @@ class Regression:
     @cached_property
     def plug_in(self) -> Solution:
         """The maximum likelihood fit at the point estimates."""
-        x, y, start = self.rows.x, self.rows.y, np.zeros(len(self.basis))
-        if self.family.name == "poisson":
+        x, y = self.rows.x, self.rows.y
+        start = np.zeros(len(self.basis))
+        if self.family is POISSON:
             start = np.linalg.lstsq(x, np.log((y + y.mean()) / 2))[0]
         found = self._solve(self.at, start, "Check the outcome and the terms for extreme values.")
         return replace(self.at(found.theta), evidence=found.evidence)
@@ -67,33 +75,37 @@ class Regression:
         """Evaluate the scores at the point estimates."""
         return Solution(theta, *self._scores(theta, self.rows.x, self.rows.y), {})
 
-    def corrected(self, swapped: bool) -> Solution:
+    def corrected(self, draws_are_truth: bool) -> Solution:
         """Solve the equations whose mean is zero in spite of the first stage's noise."""
         start = self.plug_in
-        equations = self._given_posterior if swapped else self._without_noise
+        equations = self._given_posterior if draws_are_truth else self._without_noise
         if self._linear:
             totals = functools.partial(equations, self._totals.thinned(*_SIMULATING))
             found = self._solve(totals, start.theta, NOISY_REMEDY)
             found = replace(found, rows=equations(self.rows.thinned(*_BY_ROW), found.theta).rows)
         else:
-            if not swapped:  # a Jacobian that has lost its sign would lead to a spurious root
-                rough = equations(self.rows.thinned(0, 50), start.theta)
+            if (
+                not draws_are_truth
+            ):  # a Jacobian that has lost its sign would lead to a spurious root
+                rough = equations(self.rows.rough, start.theta)
                 reliability(start.jacobian, rough.jacobian)
             thinned = functools.partial(equations, self.rows.thinned(*_SOLVING))
             found = self._solve(thinned, start.theta, NOISY_REMEDY)
-        if swapped:
+        if draws_are_truth:
             return found
         share, direction = reliability(self.at(found.theta).jacobian, found.jacobian)
-        weak = share < 0.9 and is_weak(share, share / self._totals.imprecision(direction))
-        evidence = {"reliability": share, "weak": weak, "curved": self._is_curved(found.theta)}
-        return replace(found, evidence=found.evidence | evidence)
+        weak = share < RELIABLE and is_weak(share, share / self._totals.imprecision(direction))
+        raised = {Doubt.WEAK: weak, Doubt.CURVED: self._is_curved(found.theta)}
+        doubts = frozenset(doubt for doubt in raised if raised[doubt])
+        return replace(found, evidence=found.evidence | {"reliability": share}, doubts=doubts)
 
-    def shifts(self, solution: Solution, role: Role) -> Floats:
+    def conditional_means(self, solution: Solution, role: Role) -> Floats:
         """Find the paper's E for each draw, from the family's own mean function."""
-        rows, theta = self._as_truth(self._totals, role).thinned(*_SIMULATING), solution.theta
+        rows = self._as_truth(self._totals, role).thinned(*_SIMULATING)
+        theta = solution.theta
         expected = self._expected_residuals(rows.x @ theta, role)
 
-        def sums(rows: Rows, which: slice) -> list[Floats]:
+        def sums(rows: NoisyRegressors, which: slice) -> list[Floats]:
             noise, shift, absorbed = rows.noise(theta, which, net=role is Role.NET)
             outer, inner = expected(shift)
             total = outer @ rows.x + absorbed @ solution.jacobian[:, : rows.n_fixed].T
@@ -103,31 +115,34 @@ class Regression:
 
         return rows.each(sums)
 
-    def own_variance(self, solution: Solution, role: Role, under: list[Dependence]) -> list[Floats]:
+    def own_variance(
+        self, solution: Solution, role: Role, dependences: list[Dependence]
+    ) -> list[Floats]:
         """Estimate the paper's V from the scores, net of the first-stage noise in them."""
-        theta, k = solution.theta, len(self.basis)
+        theta = solution.theta
+        k = len(theta)
         rows = self._as_truth(self.rows, role).thinned(2 * _BY_ROW[0] / k, _BY_ROW[1])
         expected = self._expected_residuals(rows.x @ theta, role)
 
-        def sums(rows: Rows, which: slice) -> list[Floats]:
+        def sums(rows: NoisyRegressors, which: slice) -> list[Floats]:
             noise, shift, _ = rows.noise(theta, which, net=role is Role.NET)
             outer, inner = expected(shift)
             scores = outer[:, :, None] * rows.x
             if inner is not None:
                 scores[:, :, rows.n_fixed :] += np.moveaxis(noise * inner, 0, 2)
-            return [scores.sum(axis=0), *(one.summed_variance(scores) for one in under)]
+            return [scores.sum(axis=0), *(one.summed_variance(scores) for one in dependences)]
 
         scores = solution.rows
-        if self.family.name == "poisson" and role is Role.NET:
+        if self.family is POISSON and role is Role.NET:
             # A few rows with large noisy means carry the fit, and their residuals are too small
             # by their leverage. The jackknife's factor makes up for that.
             x = self.rows.x
             weights = np.exp(x @ theta)
             leverage = weights * np.einsum("ij,ij->i", x @ invert((x.T * weights) @ x), x)
-            scores = scores / (1 - np.minimum(leverage, 0.5))[:, None]
+            scores = scores / (1 - np.minimum(leverage, _MOST_LEVERAGE))[:, None]
         # An observed outcome holds the noise in the true regressors. A posterior mean holds none.
         held = not (role is Role.TRUTH and rows.outcome_moves)
-        return net_variance(scores, rows.mean(sums, k), rows.generated.count, under, held)
+        return net_variance(scores, rows.mean(sums, k), rows.generated.count, dependences, held)
 
     def _solve(
         self, equations: Callable[[Floats], Solution], start: Floats, remedy: str
@@ -157,63 +172,65 @@ class Regression:
         residual, slope = self.family.residual(y, x @ theta)
         return x * residual[:, None], (x.T * slope) @ x
 
-    def _given_posterior(self, rows: Rows, theta: Floats) -> Solution:
+    def _given_posterior(self, rows: NoisyRegressors, theta: Floats) -> Solution:
         """Compare each outcome with its mean over the draws, at the plug-in regressors."""
-        x, index, family = rows.x, rows.x @ theta, self.family
+        index = rows.x @ theta
 
-        def moments(rows: Rows, which: slice) -> list[Floats]:
+        def moments(rows: NoisyRegressors, which: slice) -> list[Floats]:
             noise, shift, _ = rows.noise(theta, which)
-            mean, slope = family.mean(index + shift)
+            mean, slope = self.family.mean(index + shift)
             return [mean.sum(axis=0), slope.sum(axis=0), np.einsum("cn,gcn->gn", slope, noise)]
 
-        mean, mean_slope, tilt = rows.mean(moments)
-        (expected, slope), weight = family.mean(index), family.weight(index)
-        residual, curvature = family.residual(rows.y - mean + expected, index)
-        jacobian = (x.T * (curvature + weight * (slope - mean_slope))) @ x
-        jacobian[:, rows.n_fixed :] -= x.T @ (weight * tilt).T
-        return Solution(theta, x * residual[:, None], jacobian, {})
+        scores = posterior_score(self.family, rows.x, rows.y, index, *rows.mean(moments))
+        return Solution(theta, *scores, {})
 
-    def _without_noise(self, rows: Rows, theta: Floats) -> Solution:
+    def _without_noise(self, rows: NoisyRegressors, theta: Floats) -> Solution:
         """Estimate the scores that the true regressors would give."""
-        exact = self.family.name == "poisson" and rows.additive
+        exact = self.family is POISSON and rows.additive
         scores, jacobian = (self._poisson if exact else self._extrapolated)(rows, theta)
         for sign in (1, -1) if self.overlap is not None else ():
             # Each row also pulled its own prediction towards its own errors.
             own, own_jacobian = self._scores(theta, *rows.moved(sign * self._own_pull))
-            scores, jacobian = scores - sign * own / 2, jacobian - sign * own_jacobian / 2
+            scores = scores - sign * own / 2
+            jacobian = jacobian - sign * own_jacobian / 2
         return Solution(theta, scores, jacobian, {})
 
-    def _extrapolated(self, rows: Rows, theta: Floats) -> tuple[Floats, Floats]:
+    def _extrapolated(self, rows: NoisyRegressors, theta: Floats) -> tuple[Floats, Floats]:
         """Extrapolate the mean score under added noise to no noise at all."""
-        x, f, index, family = rows.x, rows.n_fixed, rows.x @ theta, self.family
+        x = rows.x
+        index = x @ theta
+        noisy = slice(rows.n_fixed, None)
+        plain = self._scores(theta, x, rows.y)
 
-        def moments(scale: float, drift: Floats | None, rows: Rows, which: slice) -> list[Floats]:
+        def moments(
+            scale: float, drift: Floats | None, rows: NoisyRegressors, which: slice
+        ) -> list[Floats]:
             noise, shift, _ = rows.noise(theta, which, scale, True, drift)
-            residual, slope = family.residual(rows.y, index + shift)
+            residual, slope = self.family.residual(rows.y, index + shift)
             tilted = noise * slope
             square = tilted.reshape(-1, shift.size) @ noise.reshape(-1, shift.size).T
             tilt = np.einsum("cn,gcn->gn", residual, noise)
             return [residual.sum(axis=0), tilt, slope.sum(axis=0), tilted.sum(axis=1), square]
 
-        nodes = SINGLE_STEP if self._linear and rows.additive else EXTRAPOLATION
-        rest = 1 - sum(weight for _, weight in nodes)
-        scores, jacobian = (rest * a for a in self._scores(theta, x, rows.y))
-        for scale, weight in nodes:
+        def change(scale: float) -> tuple[Floats, Floats]:
             means = rows.mean(functools.partial(moments, scale, rows.drift(scale)))
-            residual, tilt, slope, cross, square = (weight * a for a in means)
-            scores += x * residual[:, None]
-            scores[:, f:] += tilt.T
-            jacobian += (x.T * slope) @ x
-            jacobian[f:] += cross @ x
-            jacobian[:, f:] += (cross @ x).T
-            jacobian[f:, f:] += square
+            residual, tilt, slope, cross, square = means
+            scores = x * residual[:, None]
+            scores[:, noisy] += tilt.T
+            jacobian = (x.T * slope) @ x
+            jacobian[noisy] += cross @ x
+            jacobian[:, noisy] += (cross @ x).T
+            jacobian[noisy, noisy] += square
+            return scores - plain[0], jacobian - plain[1]
+
+        nodes = LINE if self._linear and rows.additive else PARABOLA
+        scores, jacobian = extrapolated_score(plain, change, nodes)
         return scores, jacobian
 
-    def _poisson(self, rows: Rows, theta: Floats) -> tuple[Floats, Floats]:
+    def _poisson(self, rows: NoisyRegressors, theta: Floats) -> tuple[Floats, Floats]:
         """Divide the mean by the factor that noise multiplies it by, as Nakamura (1990) does."""
-        f = rows.n_fixed
 
-        def moments(rows: Rows, which: slice) -> list[Floats]:
+        def moments(rows: NoisyRegressors, which: slice) -> list[Floats]:
             noise, shift, _ = rows.noise(theta, which, net=True)
             factor = np.exp(shift)
             tilted = noise * factor
@@ -223,12 +240,7 @@ class Regression:
                 np.einsum("gcn,hcn->ghn", tilted, noise),
             ]
 
-        factor, first, second = rows.mean(moments)
-        mean, pull, net = np.exp(rows.x @ theta) / factor, first / factor, rows.x.copy()
-        net[:, f:] -= pull.T
-        jacobian = -(net.T * mean) @ net
-        jacobian[f:, f:] += second @ (mean / factor) - (pull * mean) @ pull.T
-        return rows.x * rows.y[:, None] - net * mean[:, None], jacobian
+        return nakamura_score(rows.x, rows.y, rows.x @ theta, *rows.mean(moments))
 
     def _expected_residuals(
         self, index: Floats, role: Role
@@ -237,11 +249,9 @@ class Regression:
 
         The first of the pair multiplies the regressors, and the second their noise.
         """
-        family, expected, weight = (
-            self.family,
-            self.family.mean(index)[0],
-            self.family.weight(index),
-        )
+        family = self.family
+        expected = family.mean(index)[0]
+        weight = family.outcome_weight(index)
         if role is Role.TRUTH:
             return lambda shift: (weight * (family.mean(index + shift)[0] - expected), None)
         if self._linear:
@@ -250,21 +260,22 @@ class Regression:
             return lambda shift: (mean := family.residual(expected, index + shift)[0], mean)
         # The corrected score varies as the plain one's expansion at the truth does, term by term.
         # The plain score itself varies more, for the Poisson by the factor exp(Var(shift)).
-        down, slope, up = (family.residual(expected, index + h)[1] for h in (-1e-3, 0, 1e-3))
-        half_curvature = (up - down) / 4e-3
+        down, slope, up = (
+            family.residual(expected, index + h)[1] for h in (-_INDEX_STEP, 0, _INDEX_STEP)
+        )
+        half_curvature = (up - down) / (4 * _INDEX_STEP)
         return lambda shift: ((slope + half_curvature * shift) * shift, slope * shift)
 
     def _is_curved(self, theta: Floats) -> bool:
         """Tell whether the index is so noisy that extrapolating leaves a bias worth a warning."""
-        name = self.family.name
-        if self._linear or (name == "poisson" and self.rows.additive):
+        if self._linear or (self.family is POISSON and self.rows.additive):
             return False
-        squares = self.rows.thinned(0, 50).each(
+        squares = self.rows.rough.each(
             lambda rows, which: [(rows.noise(theta, which, net=True)[1] ** 2).mean(axis=1)]
         )
-        return bool(squares.mean() > _MOST_INDEX_NOISE[name])
+        return bool(squares.mean() > self.family.most_index_noise)
 
-    def _as_truth(self, rows: Rows, role: Role) -> Rows:
+    def _as_truth(self, rows: NoisyRegressors, role: Role) -> NoisyRegressors:
         """Keep noisy estimates that play the truth from spreading wider than the truth does."""
         if role is not Role.NET or self.overlap is not None:
             return rows
@@ -272,7 +283,7 @@ class Regression:
 
     @property
     def _linear(self) -> bool:
-        return self.family.name == "gaussian"
+        return self.family is GAUSSIAN
 
     @cached_property
     def _narrowing(self) -> Floats:
@@ -284,6 +295,6 @@ class Regression:
         return self.rows.own_pull(self.overlap.own)
 
     @cached_property
-    def _totals(self) -> Rows:
+    def _totals(self) -> NoisyRegressors:
         """Rows with the same sums, for the passes that need no more."""
         return self.rows.compressed(self.plug_in.theta) if self._linear else self.rows

@@ -11,11 +11,12 @@ from bayesdebias.data import Matrix
 from bayesdebias.numerics import Floats
 from bayesdebias.twostage.correction.draws import Generated, Values
 
-_STACKED_ROWS = 500_000
+_STACKED_ROWS = 500_000  # in one call to the formula
+_FAR = 4.0  # times a draw's noise: past any value that a draw is likely to take
 
 
 @dataclass(frozen=True)
-class Linear:
+class LinearColumns:
     """Columns that are linear in the generated variables, as plain terms and interactions are."""
 
     slopes: Mapping[str, Floats]  # (m, n) for each variable
@@ -31,7 +32,7 @@ class Linear:
 
 
 @dataclass(frozen=True)
-class Evaluated:
+class EvaluatedColumns:
     """Columns that the formula must rebuild for each draw, with its knots and centres fixed."""
 
     matrices: Sequence[Matrix]
@@ -70,44 +71,50 @@ class Evaluated:
             )
 
 
-Design = Linear | Evaluated
+MovingColumns = LinearColumns | EvaluatedColumns
 
 
 def only(matrix: Matrix, names: Sequence[str]) -> Matrix:
     """Keep the columns that involve the named variables, so that no other is evaluated."""
     kept = matrix.select(np.array([bool(used & set(names)) for used in matrix.variables], bool))
-    spec, terms = matrix.spec, [term for term in matrix.spec.formula if str(term) in kept.terms]
+    spec = matrix.spec
+    terms = [term for term in matrix.spec.formula if str(term) in kept.terms]
     if spec.structure is None:  # plain columns, which hold no fitted state
         return replace(kept, spec=spec.update(formula=type(spec.formula)(terms)))
     return replace(kept, spec=spec.subset(terms))
 
 
-def trace(matrices: Sequence[Matrix], frame: pd.DataFrame, generated: Generated) -> Design:
+def trace(matrices: Sequence[Matrix], frame: pd.DataFrame, generated: Generated) -> MovingColumns:
     """Find the fastest exact way to move the columns of ``matrices`` with the draws."""
     point = generated.point
     terms = [term for matrix in matrices for term in matrix.terms]
     if all(term in point for term in terms):  # the variables themselves need no formula
         ones = np.ones(len(frame))
-        return Linear({name: np.outer([term == name for term in terms], ones) for name in point})
+        return LinearColumns(
+            {name: np.outer([term == name for term in terms], ones) for name in point}
+        )
     used = {name for matrix in matrices for names in matrix.variables for name in names}
-    design = Evaluated(matrices, frame[[c for c in frame if c in used - set(point)]], np.empty(0))
+    design = EvaluatedColumns(
+        matrices, frame[[c for c in frame if c in used - set(point)]], np.empty(0)
+    )
     base = design.columns({name: values[None] for name, values in point.items()})
     design.refuse_undefined(base)
     design = replace(design, base=base[:, 0])
 
     # Two draws pushed far out in both directions expose kinks that a typical draw would miss.
     last = generated.values(slice(generated.count - 3, None, 2), centred=True)
-    moved = {name: draws * np.array([[4.0], [-4.0]]) for name, draws in last.items()}
+    moved = {name: draws * np.array([[_FAR], [-_FAR]]) for name, draws in last.items()}
     trial = {name: point[name] + moved[name] for name in point}
     try:
-        slopes, exact = {}, design.columns(trial) - base
+        slopes = {}
+        exact = design.columns(trial) - base
         for name, draws in moved.items():
             step = np.abs(draws).max() or 1.0
             shifted = {v: point[v][None] + step * (v == name) for v in point}
             slopes[name] = (design.columns(shifted) - base)[:, 0] / step
         with np.errstate(all="ignore"):
             if _agree(np.sum([slopes[v][:, None] * moved[v] for v in point], axis=0), exact, base):
-                return Linear(slopes)
+                return LinearColumns(slopes)
     except InputError:  # outside a spline's range, say; the draws themselves may be inside
         pass
     pair = generated.values(slice(generated.count - 3, None, 2))

@@ -1,7 +1,7 @@
 """The corrections for a second stage known only through its estimating equations."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,41 +10,46 @@ import numpy as np
 
 from bayesdebias._errors import InputError
 from bayesdebias.numerics import Dependence, Floats, find_root, invert, jacobian
-from bayesdebias.twostage.correction.chunks import Work, affordable
+from bayesdebias.twostage.correction.chunks import DrawChunks, affordable
 from bayesdebias.twostage.correction.draws import Generated, Parametric, Values
 from bayesdebias.twostage.correction.stage import (
-    EXTRAPOLATION,
     NOISY_REMEDY,
+    Doubt,
     Overlap,
     Role,
     Solution,
     net_variance,
     reliability,
 )
+from bayesdebias.twostage.second.scores import extrapolated_score
 
 STEP = 1e-4  # for differentiating scores, which may be numerical derivatives themselves
-_ROUGH_DRAWS, _SOLVING_DRAWS = 50, 400
+# Each draw costs a call of the user's function, so each pass takes as few as will do.
+_ROUGH_DRAWS = 50
+_SOLVING_DRAWS = 400
+_VARIANCE_DRAWS = 200
+_SIMULATING = 2e8, 1000  # a budget in rows times draws, and the fewest draws
 _LINEAR = 0.01  # a scale of the noise at which its effect is linear
 _CALL_CELLS = 5000  # what one call costs, in rows
 _KEPT_CELLS = 20_000_000
 
-Rows = Callable[[Floats, Mapping[str, Any]], Floats]
+RowFunction = Callable[[Floats, Mapping[str, Any]], Floats]
 
 
 @dataclass(frozen=True)
-class Custom:
+class UserEquations:
     """Estimating equations (n, q) as functions of working parameters and the data."""
 
-    rows: Rows
+    rows: RowFunction
     expected: Callable[[Floats, Mapping[str, Any], Mapping[str, Any]], Floats] | None
-    variance: Rows | None
+    variance: RowFunction | None
     columns: Mapping[str, Any]
     start: Floats
     basis: Floats
     projection: Floats
     generated: Generated
     overlap: Overlap | None
-    work: Work
+    chunks: DrawChunks
 
     @cached_property
     def plug_in(self) -> Solution:
@@ -61,7 +66,7 @@ class Custom:
         )
         return replace(self.at(root.x), evidence=root.evidence)
 
-    def on(self, generated: Generated) -> "Custom":
+    def on(self, generated: Generated) -> "UserEquations":
         """Give the same equations with other first-stage values."""
         return replace(self, generated=generated)
 
@@ -70,19 +75,19 @@ class Custom:
         slope = jacobian(lambda at: self._rows(at).sum(axis=0), theta, STEP)
         return Solution(theta, self._rows(theta), slope, {})
 
-    def corrected(self, swapped: bool) -> Solution:
+    def corrected(self, draws_are_truth: bool) -> Solution:
         """Solve on a few draws by Newton's method, then refine with that Jacobian on more."""
         rough, fine = self._thinned(_ROUGH_DRAWS), self._thinned(_SOLVING_DRAWS)
         theta = self.plug_in.theta
 
-        def total(stage: "Custom", at: Floats) -> Floats:
-            return stage._corrected_rows(at, swapped).sum(axis=0)
+        def total(stage: "UserEquations", at: Floats) -> Floats:
+            return stage._corrected_rows(at, draws_are_truth).sum(axis=0)
 
         @functools.lru_cache(1)
         def slope(key: bytes) -> Floats:
             return jacobian(functools.partial(total, rough), np.frombuffer(key), 10 * STEP)
 
-        if not swapped:
+        if not draws_are_truth:
             plain = self.projection @ self.plug_in.jacobian
             reliability(plain, self.projection @ slope(theta.tobytes()))
         for stage, tolerance in ((rough, 1e-3), (fine, 1e-6)):
@@ -100,23 +105,27 @@ class Custom:
             )
             theta = root.x
         evidence: dict[str, Any] = dict(root.evidence)
+        doubts: frozenset[Doubt] = frozenset()
         final = slope(found.tobytes())
-        if not swapped:
+        if not draws_are_truth:
             plain = self.projection @ self.at(theta).jacobian
             evidence["reliability"] = reliability(plain, self.projection @ final)[0]
-            evidence["curved"] = self.overlap is None and fine._observed._is_curved(theta)
-        return Solution(theta, fine._corrected_rows(theta, swapped), final, evidence)
+            if self.overlap is None and fine._observed._is_curved(theta):
+                doubts = frozenset({Doubt.CURVED})
+        return Solution(
+            theta, fine._corrected_rows(theta, draws_are_truth), final, evidence, doubts
+        )
 
-    def shifts(self, solution: Solution, role: Role) -> Floats:
+    def conditional_means(self, solution: Solution, role: Role) -> Floats:
         """Find the paper's E for each draw."""
-        stage = self._thinned(affordable(2e8, self._width, 1000))
+        stage = self._thinned(affordable(_SIMULATING[0], self._width, _SIMULATING[1]))
         steps = stage._steps(solution.theta, role)
         sums = stage._sums(solution.theta, role, 1.0, steps)
         if not steps.any():
             return sums
         # The steps' own effect comes out again, at the slope that the noisy equations have.
-        rough, still = self._thinned(_ROUGH_DRAWS), np.zeros((_ROUGH_DRAWS, len(solution.theta)))
-        still = still[: rough.generated.count]
+        rough = self._thinned(_ROUGH_DRAWS)
+        still = np.zeros((rough.generated.count, len(solution.theta)))
         slope = jacobian(
             lambda step: rough._sums(solution.theta, role, 1.0, still + step).mean(axis=0),
             0 * solution.theta,
@@ -124,30 +133,35 @@ class Custom:
         )
         return sums - steps @ slope.T
 
-    def own_variance(self, solution: Solution, role: Role, under: list[Dependence]) -> list[Floats]:
+    def own_variance(
+        self, solution: Solution, role: Role, dependences: list[Dependence]
+    ) -> list[Floats]:
         """Give the paper's V: the user's own, or a sandwich net of first-stage noise."""
-        theta, q = solution.theta, solution.rows.shape[1]
+        theta = solution.theta
+        q = solution.rows.shape[1]
         if self.variance is not None:
-            return [self.variance(theta, self._data(self.generated.point))] * len(under)
+            return [self.variance(theta, self._data(self.generated.point))] * len(dependences)
         if len(solution.rows) == 1:
-            return [np.zeros((q, q))] * len(under)
-        stage = self._thinned(200)
-        sums = stage._row_sums(theta, role, 1.0, stage._steps(theta, role), under)
+            return [np.zeros((q, q))] * len(dependences)
+        stage = self._thinned(_VARIANCE_DRAWS)
+        sums = stage._row_sums(theta, role, 1.0, stage._steps(theta, role), dependences)
         count = stage.generated.count
-        return net_variance(solution.rows, [total / count for total in sums], count, under)
+        return net_variance(solution.rows, [total / count for total in sums], count, dependences)
 
-    def _corrected_rows(self, theta: Floats, swapped: bool) -> Floats:
-        rows, count = self._rows(theta), self.generated.count
-        if swapped:
+    def _corrected_rows(self, theta: Floats, draws_are_truth: bool) -> Floats:
+        rows = self._rows(theta)
+        count = self.generated.count
+        if draws_are_truth:
             steps = self._steps(theta, Role.TRUTH)
             return rows - self._row_sums(theta, Role.TRUTH, 1.0, steps)[0] / count
         # The extrapolation needs the observed outcomes, whatever the user says of their means.
         observed = self._observed
-        corrected, steps = rows.copy(), observed._steps(theta, Role.NET)
-        for scale, weight in EXTRAPOLATION:
-            corrected += (
-                weight / count * observed._row_sums(theta, Role.NET, scale, scale * steps)[0]
-            )
+        steps = observed._steps(theta, Role.NET)
+
+        def change(scale: float) -> list[Floats]:
+            return [observed._row_sums(theta, Role.NET, scale, scale * steps)[0] / count]
+
+        (corrected,) = extrapolated_score([rows], change)
         if self.overlap is not None and isinstance(self.generated, Parametric):
             # Each row also pulled its own prediction towards its own errors.
             probes, sizes = self.generated.probes()
@@ -174,7 +188,8 @@ class Custom:
 
     def _is_curved(self, theta: Floats) -> bool:
         """Tell whether the draws' second-order effect on the estimate exceeds the first-order."""
-        steps, at = self._steps(theta, Role.NET), self.at(theta)
+        steps = self._steps(theta, Role.NET)
+        at = self.at(theta)
         inverse = self.basis @ invert(self.projection @ at.jacobian) @ self.projection
         left = self._sums(theta, Role.NET, 1.0, steps) @ inverse.T
         first_order = (steps @ self.basis.T).var(axis=0) + ((at.rows @ inverse.T) ** 2).sum(axis=0)
@@ -184,22 +199,28 @@ class Custom:
         def job(which: slice) -> list[Floats]:
             return [self._changes(theta, role, scale, steps, which).sum(axis=1)]
 
-        return self.work.stack(job, self.generated.count, self._width)[0]
+        return self.chunks.stack(job, self.generated.count, self._width)[0]
 
     def _row_sums(
-        self, theta: Floats, role: Role, scale: float, steps: Floats, under: Any = ()
+        self,
+        theta: Floats,
+        role: Role,
+        scale: float,
+        steps: Floats,
+        dependences: Sequence[Dependence] = (),
     ) -> list[Floats]:
         def job(which: slice) -> list[Floats]:
             changes = self._changes(theta, role, scale, steps, which)
-            return [changes.sum(axis=0), *(one.summed_variance(changes) for one in under)]
+            return [changes.sum(axis=0), *(one.summed_variance(changes) for one in dependences)]
 
-        return self.work.total(job, self.generated.count, self._width)
+        return self.chunks.total(job, self.generated.count, self._width)
 
     def _changes(
         self, theta: Floats, role: Role, scale: float, steps: Floats, which: slice
     ) -> Floats:
         """Find how some draws change each row's equations (c, n, q)."""
-        values, point = self._values(which, scale), self._data(self.generated.point)
+        values = self._values(which, scale)
+        point = self._data(self.generated.point)
         base = self._rows(theta) if self.expected is None else self.expected(theta, point, point)
         changes = []
         for s, step in enumerate(steps[which]):
@@ -227,15 +248,15 @@ class Custom:
     def _data(self, values: Values) -> dict[str, Any]:
         return {**self.columns, **{name: read_only(array) for name, array in values.items()}}
 
-    def _thinned(self, count: int) -> "Custom":
+    def _thinned(self, count: int) -> "UserEquations":
         return self if count >= self.generated.count else self.on(self.generated.thinned(count))
 
     @cached_property
-    def _observed(self) -> "Custom":
+    def _observed(self) -> "UserEquations":
         return self if self.expected is None else replace(self, expected=None)
 
     @cached_property
-    def _kept(self) -> dict[Any, Values]:
+    def _kept(self) -> dict[tuple[int, int, float], Values]:
         return {}
 
     @cached_property

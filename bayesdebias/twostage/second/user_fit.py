@@ -1,7 +1,8 @@
 """From a user's function to estimating equations near their root."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,21 +22,44 @@ from bayesdebias.numerics import (
     Dependence,
     Floats,
     column_scales,
-    covariance_root,
+    efficient_root,
     invert,
+    iterated_gmm,
     jacobian,
+    local_axes,
+    minimize_norm,
+    weight_root,
 )
-from bayesdebias.twostage.correction.chunks import Work
+from bayesdebias.twostage.correction.chunks import DrawChunks
 from bayesdebias.twostage.correction.draws import Generated
 from bayesdebias.twostage.first.bind import Bound, Source
-from bayesdebias.twostage.second.formula import Built
-from bayesdebias.twostage.second.user_equations import STEP, Custom, read_only, shaped
+from bayesdebias.twostage.second.second_stage import SecondStage
+from bayesdebias.twostage.second.user_equations import (
+    STEP,
+    RowFunction,
+    UserEquations,
+    read_only,
+    shaped,
+)
 from bayesdebias.twostage.second.user_spec import Distance, Moments, Objective, UserStage
 
 _SCORE_STEP = 1e-5
-_WEIGHT_UPDATES = 20
+_FARTHEST = 1e6  # steps along the local axes; an optimiser that goes further is running away
+_DRAWS_PER_DISTANCE = 10  # with fewer, the inverse of an estimated covariance is too noisy
+_WEIGHTING_DRAWS = 2000
+_SCALING_DRAWS = 20
 
 Data = Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class _Located:
+    """Estimating equations in coordinates that suit the neighbourhood of their root."""
+
+    equations: RowFunction
+    params: Floats  # near the root, in the user's parameters
+    basis: Floats
+    projection: Floats
 
 
 class _Unseen(Exception):
@@ -94,36 +118,50 @@ def discover(spec: UserStage, source: Source) -> tuple[list[str], list[Any]]:
 
 
 def build_custom(
-    spec: UserStage, sample: Sample, used: list[Any], bound: Bound, under: Dependence, work: Work
-) -> Built:
+    spec: UserStage,
+    sample: Sample,
+    used: list[Any],
+    bound: Bound,
+    dependence: Dependence,
+    chunks: DrawChunks,
+) -> SecondStage:
     """Find the plug-in estimate, and coordinates in which derivatives near it are accurate."""
-    columns, generated = _columns(sample, used), bound.generated
+    columns = _columns(sample, used)
+    generated = bound.generated
     data = columns | {name: read_only(values) for name, values in generated.point.items()}
     with np.errstate(all="ignore"):
         shape = _shape(spec, data, sample.nobs)
         value = functools.partial(_call, spec._function, shape, "The second stage's function")
         if isinstance(spec, Objective):
-            equations, start, basis, projection = _objective(spec, value, data)
+            located = _objective(spec, value, data)
         elif isinstance(spec, Moments):
-            equations, start, basis, projection = _moments(spec, value, data, under)
+            located = _moments(spec, value, data, dependence)
         else:
-            equations, start, basis, projection = _distance(spec, value, data, generated)
+            located = _distance(spec, value, data, generated)
     # An objective's scores are gradients, which change coordinates with the parameters.
-    turn = spec._sign * basis if isinstance(spec, Objective) else np.eye(projection.shape[1])
-    rows = (sample.nobs, len(turn))
-    expected, variance = spec._expected, spec._variance
-    stage = Custom(
-        equations,
-        expected and (lambda t, *pair: _call(expected, rows, "expected", basis @ t, *pair) @ turn),
-        variance
-        and (lambda t, d: turn.T @ _call(variance, turn.shape, "variance", basis @ t, d) @ turn),
-        columns,
-        invert(basis) @ start,
-        basis,
-        projection,
-        generated,
-        bound.overlap if spec._has_rows else None,
-        work,
+    basis = located.basis
+    turn = (
+        spec._sign * basis if isinstance(spec, Objective) else np.eye(located.projection.shape[1])
+    )
+
+    def expected(theta: Floats, data: Data, truth: Data) -> Floats:
+        shape = (sample.nobs, len(turn))
+        return _call(spec._expected, shape, "expected", basis @ theta, data, truth) @ turn
+
+    def variance(theta: Floats, data: Data) -> Floats:
+        return turn.T @ _call(spec._variance, turn.shape, "variance", basis @ theta, data) @ turn
+
+    stage = UserEquations(
+        rows=located.equations,
+        expected=None if spec._expected is None else expected,
+        variance=None if spec._variance is None else variance,
+        columns=columns,
+        start=invert(basis) @ located.params,
+        basis=basis,
+        projection=located.projection,
+        generated=generated,
+        overlap=bound.overlap if spec._has_rows else None,
+        chunks=chunks,
     )
     if isinstance(spec, Objective) and np.linalg.eigvals(stage.plug_in.jacobian).real.max() >= 0:
         raise ConvergenceError(
@@ -132,7 +170,9 @@ def build_custom(
         )
     # Which columns are regressors, and which the outcome, only the user's function knows.
     nothing = pd.DataFrame(index=range(sample.nobs))
-    return Built(stage, spec._terms, spec._terms, spec._title, nothing, [], expected is not None)
+    return SecondStage(
+        stage, spec._terms, spec._terms, spec._title, nothing, [], spec._expected is not None
+    )
 
 
 def _columns(sample: Sample, used: list[Any]) -> dict[str, Any]:
@@ -172,10 +212,10 @@ def _shape(spec: UserStage, data: Data, nobs: int) -> tuple[int, ...]:
     return shape
 
 
-def _objective(spec: UserStage, value: Any, data: Data) -> tuple[Any, Floats, Floats, Floats]:
+def _objective(spec: UserStage, value: RowFunction, data: Data) -> _Located:
     theta = spec._start
     for _ in range(2):  # the scales found at the start may suit the optimum poorly
-        basis = _coordinates(lambda at: value(at, data), theta)
+        basis = local_axes(lambda at: value(at, data), theta)
         unit = np.abs(value(theta, data)).sum() or 1.0
 
         def loss(
@@ -186,13 +226,14 @@ def _objective(spec: UserStage, value: Any, data: Data) -> tuple[Any, Floats, Fl
 
         found = optimize.minimize(loss, np.zeros(len(theta)), options={"gtol": 1e-6})
         theta = theta + basis @ found.x
-        if not np.abs(found.x).max() < 1e6:
+        if not np.abs(found.x).max() < _FARTHEST:
             raise ConvergenceError(
                 "The objective has no optimum that the solver can reach. For a loss, pass "
                 "maximize=False; otherwise check that it identifies every parameter."
             )
-    basis = _coordinates(lambda at: value(at, data), theta)
-    turn, shape = spec._sign * basis, (len(value(theta, data)), len(theta))
+    basis = local_axes(lambda at: value(at, data), theta)
+    turn = spec._sign * basis
+    shape = (len(value(theta, data)), len(theta))
 
     def numerical(at: Floats, data: Data) -> Floats:
         return spec._sign * jacobian(lambda t: value(basis @ t, data), at, _SCORE_STEP)
@@ -210,38 +251,32 @@ def _objective(spec: UserStage, value: Any, data: Data) -> tuple[Any, Floats, Fl
                 "gradient does not agree with the numerical derivative of the objective. "
                 "Correct it, or leave it out."
             )
-    return numerical if spec._gradient is None else analytic, theta, basis, np.eye(len(theta))
+    equations = numerical if spec._gradient is None else analytic
+    return _Located(equations, theta, basis, np.eye(len(theta)))
 
 
-def _moments(
-    spec: UserStage, value: Any, data: Data, under: Dependence
-) -> tuple[Any, Floats, Floats, Floats]:
-    theta, rows = spec._start, value(spec._start, data)
+def _moments(spec: UserStage, value: RowFunction, data: Data, dependence: Dependence) -> _Located:
+    def variance(theta: Floats) -> Floats:
+        rows = value(theta, data)
+        return dependence.variance(rows - rows.mean(axis=0)) / len(rows)
+
+    rows = value(spec._start, data)
     fixed = spec._weight is not None
-    root = _weight_root(spec._weight, rows.shape[1]) if fixed else 1 / column_scales(rows)
+    root = weight_root(spec._weight, rows.shape[1]) if fixed else 1 / column_scales(rows)
     root = np.diag(root) if root.ndim == 1 else root
-    for _ in range(_WEIGHT_UPDATES):
-        units = column_scales(value(theta, data))
-        basis = _coordinates(lambda at, by=units: value(at, data) / by, theta)  # type: ignore[misc]
-        step = _least_squares(lambda at, by=root: by @ value(at, data).mean(axis=0), theta, basis)  # type: ignore[misc]
-        theta = theta + basis @ step
-        if np.abs(step).max() < 1e-8:
-            break
-        if not fixed:
-            rows = value(theta, data)
-            spread = covariance_root(under.variance(rows - rows.mean(axis=0)) / len(rows))
-            root = invert(spread, "The covariance of the moments")
+    fit = iterated_gmm(lambda at: value(at, data), spec._start, root, None if fixed else variance)
+    theta, basis = fit.params, fit.axes
     slope = jacobian(lambda step: value(theta + basis @ step, data).mean(axis=0), 0 * theta, STEP)
-    return lambda at, data: value(basis @ at, data), theta, basis, (root @ slope).T @ root
+    projection = (fit.root @ slope).T @ fit.root
+    return _Located(lambda at, data: value(basis @ at, data), theta, basis, projection)
 
 
-def _distance(
-    spec: UserStage, value: Any, data: Data, generated: Generated
-) -> tuple[Any, Floats, Floats, Floats]:
-    theta, size = spec._start, len(value(spec._start, data))
+def _distance(spec: UserStage, value: RowFunction, data: Data, generated: Generated) -> _Located:
+    theta = spec._start
+    size = len(value(theta, data))
     optimal = isinstance(spec._weight, str)
-    root = _weight_root(np.ones(size) if optimal or spec._weight is None else spec._weight, size)
-    some_draws = generated.thinned(2000 if optimal else 20)
+    root = weight_root(np.ones(size) if optimal or spec._weight is None else spec._weight, size)
+    some_draws = generated.thinned(_WEIGHTING_DRAWS if optimal else _SCALING_DRAWS)
 
     def over_draws(theta: Floats) -> Floats:
         drawn = (some_draws.values(slice(s, s + 1)) for s in range(some_draws.count))
@@ -250,7 +285,7 @@ def _distance(
     def weighted(at: Floats, data: Data) -> Floats:
         return root * value(at, data) if root.ndim == 1 else root @ value(at, data)
 
-    if optimal and 10 * size > some_draws.count:
+    if optimal and _DRAWS_PER_DISTANCE * size > some_draws.count:
         raise InputError(
             f"The optimal weights of {size:,} distances need ten times as many first-stage draws, "
             "up to 2,000. Use fewer distances, or give the weights."
@@ -258,64 +293,16 @@ def _distance(
     for attempt in range(2):
         noise = over_draws(theta)
         if optimal and attempt:
-            spread = covariance_root(np.atleast_2d(np.cov(noise, rowvar=False)))
-            root = invert(spread, "The covariance of the distances")
+            spread = np.atleast_2d(np.cov(noise, rowvar=False))
+            root = efficient_root(spread, "The covariance of the distances")
         level = 10 * np.linalg.norm(
             (noise.std(axis=0) * root) if root.ndim == 1 else root @ noise.std(axis=0)
         )
-        basis = _coordinates(lambda at: weighted(at, data), theta, level / np.sqrt(size))
-        theta = theta + basis @ _least_squares(lambda at: weighted(at, data), theta, basis)
+        basis = local_axes(lambda at: weighted(at, data), theta, level / np.sqrt(size))
+        theta = theta + basis @ minimize_norm(lambda at: weighted(at, data), theta, basis)
 
     def equations(at: Floats, data: Data) -> Floats:
         slope = jacobian(lambda t: weighted(basis @ t, data), at, _SCORE_STEP)
         return -(weighted(basis @ at, data) @ slope)[None]
 
-    return equations, theta, basis, np.eye(len(theta))
-
-
-def _weight_root(weight: Any, size: int) -> Floats:
-    """Find R with R'R equal to the weight matrix; a diagonal for a distance stays a vector."""
-    try:
-        matrix = np.asarray(weight, dtype=float)
-        if matrix.shape == (size,) and (matrix > 0).all():
-            return np.sqrt(matrix)
-        if matrix.shape == (size, size) and np.allclose(matrix, matrix.T, 1e-6, 0):
-            return np.linalg.cholesky(matrix).T
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"weight must be a symmetric, positive definite {size} by {size} matrix.")
-
-
-def _least_squares(function: Callable[[Floats], Floats], theta: Floats, basis: Floats) -> Floats:
-    unit = np.linalg.norm(jacobian(lambda step: function(theta + basis @ step), 0 * theta)) or 1.0
-    found = optimize.least_squares(
-        lambda step: function(theta + basis @ step) / unit,
-        0 * theta,
-        jac="3-point",
-        xtol=1e-12,
-        ftol=1e-14,
-        gtol=1e-13,
-    )
-    return found.x
-
-
-def _coordinates(function: Callable[[Floats], Floats], theta: Floats, level: float = 0.0) -> Floats:
-    """Find directions (k, k) in which a unit step changes ``function`` by about its own spread."""
-    base = function(theta)
-    target = 1e-3 * (max(base.std(), 1e-3 * np.abs(base).mean(), level) or 1.0)
-    steps, slopes = 1e-4 * np.where(theta != 0, np.abs(theta), 1.0), []
-    for j, along in enumerate(np.eye(len(theta))):
-        for _ in range(12):
-            up, down = (function(theta + sign * steps[j] * along) - base for sign in (1, -1))
-            change = np.sqrt(np.mean(up**2 + down**2) / 2) / target
-            if 0.5 < change < 2:
-                break
-            steps[j] /= np.clip(change**0.75, 1e-3, 1e3) if np.isfinite(change) else 1e3
-        else:  # the function is flat here, so nothing sets the parameter's scale
-            steps[j], up, down = 1e-3 * (abs(theta[j]) or 1.0), 0 * base, 0 * base
-        slopes.append((up - down).ravel() / (2 * target))
-    # Turning the axes apart keeps a calendar year beside an intercept from costing accuracy.
-    values, vectors = np.linalg.eigh(np.array(slopes) @ np.array(slopes).T / base.size)
-    usable = values[0] > 1e-12 and values[-1] > 0.1
-    turn = (vectors / np.sqrt(values)) @ vectors.T if usable else np.eye(len(theta))
-    return 1e3 * steps[:, None] * turn
+    return _Located(equations, theta, basis, np.eye(len(theta)))

@@ -25,7 +25,7 @@ class UserStage:
         self._gradient = options.get("gradient")
         self._expected = options.get("expected")
         self._variance = options.get("variance")
-        self._weight = options.get("weight")
+        self._weight: Any = options.get("weight")
         self._sign = 1.0 if options.get("maximize", True) else -1.0
         if not callable(function) or not all(map(callable, self._optional())):
             raise InputError("A second stage's functions must be callable, as f(theta, data) is.")

@@ -9,59 +9,77 @@ import numpy as np
 from scipy import linalg
 
 from bayesdebias.numerics import Bools, Floats, column_scales, group_sums
-from bayesdebias.twostage.correction.chunks import Work, affordable
+from bayesdebias.twostage.correction.chunks import DrawChunks, affordable
 from bayesdebias.twostage.correction.draws import Generated, Parametric, Sampled
-from bayesdebias.twostage.second.moving_columns import Design, Evaluated, Linear
+from bayesdebias.twostage.second.moving_columns import (
+    EvaluatedColumns,
+    LinearColumns,
+    MovingColumns,
+)
 
-Job = Callable[["Rows", slice], list[Floats]]
+Job = Callable[["NoisyRegressors", slice], list[Floats]]
+
+_ROUGH_DRAWS = 50  # enough for a mean over the rows as well, or for a warning
+_FORMULA_CELLS = 1_000_000  # each call to a formula has a fixed cost, which large chunks spread
 
 
 @dataclass(frozen=True)
-class Rows:
+class NoisyRegressors:
     """Orthogonal fixed columns of unit size, then the g generated ones net of those."""
 
     x: Floats  # (n, k)
     y: Floats
     n_fixed: int
     scales: Floats  # of the m columns that move; a generated outcome comes last, with scale 1
-    design: Design
+    design: MovingColumns
     generated: Generated
-    work: Work
+    chunks: DrawChunks
     nobs: int  # of the data, even once they are compressed
 
-    def on(self, generated: Generated) -> "Rows":
+    def on(self, generated: Generated) -> "NoisyRegressors":
         """Move the point estimates to those of ``generated``."""
-        old, new, design = self.generated.point, generated.point, self.design
-        if isinstance(design, Linear):
+        old, new = self.generated.point, generated.point
+        design = self.design
+        if isinstance(design, LinearColumns):
             change = np.sum([design.slopes[v] * (new[v] - old[v]) for v in new], axis=0)
         else:
             base = design.columns({name: values[None] for name, values in new.items()})[:, 0]
             design.refuse_undefined(base)
-            change, design = base - design.base, replace(design, base=base)
+            change = base - design.base
+            design = replace(design, base=base)
         x, y = self.moved(change / self.scales[:, None])
         return replace(self, x=x, y=y, design=design, generated=generated)
 
     def moved(self, change: Floats) -> tuple[Floats, Floats]:
         """Give the regressors and outcome after a change (m, n) in the columns that move."""
-        x, count = self.x.copy(), self.x.shape[1] - self.n_fixed
+        x = self.x.copy()
+        count = x.shape[1] - self.n_fixed
         x[:, self.n_fixed :] += change[:count].T
         return x, self.y + change[count:].sum(axis=0)
 
-    def thinned(self, cells: float, least: int) -> "Rows":
+    def thinned(self, cells: float, least: int) -> "NoisyRegressors":
         """Keep as many draws as a budget of rows times draws allows, and at least ``least``."""
         count = affordable(cells, len(self.y), least)
         if count >= self.generated.count:
             return self
         return replace(self, generated=self.generated.thinned(count))
 
+    @property
+    def rough(self) -> "NoisyRegressors":
+        """The same with few draws."""
+        return self.thinned(0, _ROUGH_DRAWS)
+
     def mean(self, job: Job, columns: int = 1) -> list[Floats]:
         """Average over the draws what ``job`` sums over some of them."""
-        count, bound = self.generated.count, functools.partial(job, self)
-        return [a / count for a in self._work.total(bound, count, len(self.y) * columns)]
+        count = self.generated.count
+        bound = functools.partial(job, self)
+        return [a / count for a in self._chunks.total(bound, count, len(self.y) * columns)]
 
     def each(self, job: Job) -> Floats:
         """Gather the one array that ``job`` gives for some draws, for all of them."""
-        return self._work.stack(functools.partial(job, self), self.generated.count, len(self.y))[0]
+        return self._chunks.stack(functools.partial(job, self), self.generated.count, len(self.y))[
+            0
+        ]
 
     def noise(
         self,
@@ -87,7 +105,7 @@ class Rows:
     @property
     def additive(self) -> bool:
         """Whether each draw adds noise of mean zero to the columns, in proportion to its scale."""
-        return isinstance(self.design, Linear) and self.generated.additive
+        return isinstance(self.design, LinearColumns) and self.generated.additive
 
     @property
     def outcome_moves(self) -> bool:
@@ -112,22 +130,23 @@ class Rows:
         probes, steps = self.generated.probes()
         weights = (own / steps).T * probes.count
 
-        def pull(rows: Rows, which: slice) -> list[Floats]:
+        def pull(rows: NoisyRegressors, which: slice) -> list[Floats]:
             return [np.einsum("mcn,cn->mn", rows._columns(which, 1.0, True)[0], weights[which])]
 
         return replace(self, generated=probes).mean(pull)[0]
 
     def narrowing(self) -> Floats:
         """Find the (k, k) map that gives the generated columns the true values' spread."""
-        f, matrix = self.n_fixed, np.eye(self.x.shape[1])
+        f = self.n_fixed
+        matrix = np.eye(self.x.shape[1])
 
-        def squares(rows: Rows, which: slice) -> list[Floats]:
+        def squares(rows: NoisyRegressors, which: slice) -> list[Floats]:
             noise = rows._columns(which, 1.0, True)[0][: len(matrix) - f]
             return [np.einsum("gcn,hcn->gh", noise, noise)]
 
         if f < len(matrix):
             net = self.x[:, f:] - self.x[:, :f] @ (self._fixed @ self.x[:, f:]) / self.nobs
-            shares, vectors = linalg.eigh(self.thinned(0, 50).mean(squares)[0], net.T @ net)
+            shares, vectors = linalg.eigh(self.rough.mean(squares)[0], net.T @ net)
             kept = vectors * np.sqrt(np.maximum(1 - shares, 0))
             matrix[f:, f:] = kept @ np.linalg.inv(vectors)
             matrix[:f, f:] = self._fixed @ self.x[:, f:] @ (np.eye(len(kept)) - matrix[f:, f:])
@@ -137,30 +156,32 @@ class Rows:
     def absorbed_share(self) -> float:
         """Find the noise that the fixed columns absorb, relative to a generated one's variation."""
 
-        def squares(rows: Rows, which: slice) -> list[Floats]:
+        def squares(rows: NoisyRegressors, which: slice) -> list[Floats]:
             return [(rows._columns(which, 1.0, True)[1] ** 2).sum(axis=(1, 2))]
 
         count = self.x.shape[1] - self.n_fixed
-        return float(self.thinned(0, 50).mean(squares)[0][:count].max(initial=0.0))
+        return float(self.rough.mean(squares)[0][:count].max(initial=0.0))
 
     def imprecision(self, direction: Floats) -> float:
         """Find the relative standard deviation of a combination of regressors' sum of squares."""
         signal = self.x @ direction
 
-        def squares(rows: Rows, which: slice) -> list[Floats]:
+        def squares(rows: NoisyRegressors, which: slice) -> list[Floats]:
             noise = rows.noise(direction, which, net=True)[0]
             return [((signal + np.tensordot(direction[self.n_fixed :], noise, 1)) ** 2).sum(axis=1)]
 
-        return float(self.thinned(0, 100).each(squares).std() / (signal @ signal))
+        return float(self.thinned(0, 2 * _ROUGH_DRAWS).each(squares).std() / (signal @ signal))
 
-    def compressed(self, theta: Floats) -> "Rows":
+    def compressed(self, theta: Floats) -> "NoisyRegressors":
         """Give a linear stage fewer rows, if it can have them, with the same sums for every draw.
 
         It depends on the rows of a group only through their cross-products, so a few made-up rows
         with those cross-products can stand in for them.
         """
-        design, generated, k = self.design, self.generated, self.x.shape[1]
-        if not (isinstance(design, Linear) and isinstance(generated, Sampled)):
+        design = self.design
+        generated = self.generated
+        k = self.x.shape[1]
+        if not (isinstance(design, LinearColumns) and isinstance(generated, Sampled)):
             return self
         cells = np.zeros(self.nobs, dtype=np.int64)
         for variable in generated.variables.values():
@@ -181,7 +202,7 @@ class Rows:
             self,
             x=rows[:, :k],
             y=rows[:, :k] @ theta + rows[:, k],
-            design=Linear(dict(zip(design.slopes, slopes, strict=True))),
+            design=LinearColumns(dict(zip(design.slopes, slopes, strict=True))),
             generated=generated.on_rows(np.repeat(first, width)),
         )
 
@@ -203,10 +224,9 @@ class Rows:
         return np.ascontiguousarray(self.x[:, : self.n_fixed].T)
 
     @property
-    def _work(self) -> Work:
-        """Each call to the formula has a fixed cost, which larger chunks spread out."""
-        stacked = isinstance(self.design, Evaluated)
-        return replace(self.work, chunk_cells=1_000_000) if stacked else self.work
+    def _chunks(self) -> DrawChunks:
+        stacked = isinstance(self.design, EvaluatedColumns)
+        return replace(self.chunks, chunk_cells=_FORMULA_CELLS) if stacked else self.chunks
 
 
 def working_coordinates(x: Floats, moves: Bools) -> tuple[Floats, Floats, Floats]:

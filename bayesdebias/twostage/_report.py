@@ -1,0 +1,78 @@
+"""From a fit's arrays to its labelled result."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bayesdebias._errors import WarningLog
+from bayesdebias.results import About, Result
+from bayesdebias.twostage._fit import FitOptions
+from bayesdebias.twostage._read import Stages
+from bayesdebias.twostage._result import TwoStageResult
+from bayesdebias.twostage.correction.simulate import TITLES, Inference, bread_of
+from bayesdebias.twostage.priors.decide import Reading
+
+_SHARES = ["first_stage", "second_stage", "covariance"]
+
+
+def report(
+    formula: object,
+    stages: Stages,
+    reading: Reading,
+    inference: Inference,
+    options: FitOptions,
+    log: WarningLog,
+) -> TwoStageResult:
+    """Label the corrected estimate, and set the plug-in estimate beside it."""
+    first, second = stages.first, stages.second
+    about = About(
+        f"Two-stage {second.title}, {TITLES[options.correction]}",
+        f"simulated from both stages, {stages.dependence.description}",
+        facts=second.facts | {"First stage": first.description, "Treated as": reading.text},
+        outcome=second.outcome,
+        formula=formula if isinstance(formula, str) else "",
+        n_dropped=stages.sample.n_dropped,
+        warnings=log.messages,
+    )
+    evidence = first.evidence | reading.evidence | inference.evidence
+    return TwoStageResult(
+        second.terms,
+        inference.params,
+        inference.cov,
+        nobs=stages.sample.nobs,
+        about=about,
+        diagnostics={"correction": options.correction} | evidence,
+        draws=inference.draws,
+        quantile_intervals=True,
+        seed=options.seed,
+        extras={
+            "plug_in": _plug_in(stages, about, options.seed),
+            "generated_terms": list(second.generated_terms),
+            "first_stage": first.groups,
+            "variance_shares": pd.DataFrame(inference.shares, list(second.terms), _SHARES),
+        },
+    )
+
+
+def _plug_in(stages: Stages, about: About, seed: int) -> Result:
+    second = stages.second
+    solution = second.stage.plug_in
+    bread = bread_of(second.stage, solution)
+    cov = np.full((len(bread),) * 2, np.nan)  # without the first stage a distance has no noise
+    if len(solution.rows) > 1:
+        cov = stages.dependence.variance(solution.rows @ bread.T)
+    return Result(
+        second.terms,
+        second.stage.basis @ solution.theta,
+        cov,
+        nobs=stages.sample.nobs,
+        about=replace(
+            about,
+            estimator=f"Plug-in {second.title}",
+            std_error=f"{stages.dependence.description}, ignoring the first stage",
+            facts=second.facts,
+        ),
+        diagnostics=solution.evidence,
+        seed=seed,
+    )

@@ -1,0 +1,69 @@
+"""The three corrected scores whose roots are the default estimates, as functions of arrays.
+
+A row's plain score is ψ = r(y, x'θ) x. The last g columns of x hold noise ν, which adds ν'θ to
+the index; a bar is a mean over the draws of ν. Each function gives the rows (n, k) and the
+Jacobian (k, k) of their sum. docs/methods/second-stages.md derives them.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bayesdebias.numerics import Floats
+from bayesdebias.twostage.second.families import Family
+
+Nodes = Sequence[tuple[float, float]]  # a scale of the added noise, and its weight
+
+# The parabola through added variances of 0, 1/2 and 1 times the first stage's, read off at -1.
+# With normal noise it is exact for polynomials up to degree four, and the line for quadratics.
+PARABOLA: Nodes = ((np.sqrt(0.5), -8.0), (1.0, 3.0))
+LINE: Nodes = ((1.0, -1.0),)
+
+
+def extrapolated_score(
+    plain: Sequence[Floats], change: Callable[[float], Sequence[Floats]], nodes: Nodes = PARABOLA
+) -> list[Floats]:
+    """Extrapolate the mean score under added noise to no noise at all (Cook and Stefanski 1994).
+
+    With ψ̄(λ) the mean score when noise of λ times the first stage's variance is added, this is
+    ψ̄(-1) ≈ ψ - 8 {ψ̄(½) - ψ} + 3 {ψ̄(1) - ψ}. ``change(√λ)`` gives the terms in braces.
+    """
+    corrected = list(plain)
+    for scale, weight in nodes:
+        corrected = [a + weight * b for a, b in zip(corrected, change(scale), strict=True)]
+    return corrected
+
+
+def nakamura_score(
+    x: Floats, y: Floats, index: Floats, factor: Floats, first: Floats, second: Floats
+) -> tuple[Floats, Floats]:
+    """Compute y x - exp(x'θ) (x - m₁ / m₀) / m₀, the Poisson score of Nakamura (1990).
+
+    ``factor`` (n,), ``first`` (g, n) and ``second`` (g, g, n) are m₀, m₁ and m₂: the means of
+    exp(ν'θ) times 1, ν and νν'.
+    """
+    noisy = slice(x.shape[1] - len(first), None)
+    mean = np.exp(index) / factor
+    pull = first / factor
+    net = x.copy()
+    net[:, noisy] -= pull.T
+    jacobian = -(net.T * mean) @ net
+    jacobian[noisy, noisy] += second @ (mean / factor) - (pull * mean) @ pull.T
+    return x * y[:, None] - net * mean[:, None], jacobian
+
+
+def posterior_score(
+    family: Family, x: Floats, y: Floats, index: Floats, mean: Floats, slope: Floats, tilt: Floats
+) -> tuple[Floats, Floats]:
+    """Compute r(y - μ̄ + μ(x'θ), x'θ) x, which compares each outcome with its posterior mean μ̄.
+
+    ``mean`` (n,), ``slope`` (n,) and ``tilt`` (g, n) are the means of μ, μ' and μ'ν at the index
+    x'θ + ν'θ, over draws that stand for the true values.
+    """
+    noisy = slice(x.shape[1] - len(tilt), None)
+    plain_mean, plain_slope = family.mean(index)
+    weight = family.outcome_weight(index)
+    residual, curvature = family.residual(y - mean + plain_mean, index)
+    jacobian = (x.T * (curvature + weight * (plain_slope - slope))) @ x
+    jacobian[:, noisy] -= x.T @ (weight * tilt).T
+    return x * residual[:, None], jacobian

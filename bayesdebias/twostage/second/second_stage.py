@@ -1,0 +1,28 @@
+"""A second stage of either kind, with the words and labels that go with it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from bayesdebias.twostage.correction.stage import Stage
+
+
+@dataclass(frozen=True)
+class SecondStage:
+    """Estimating equations at the first stage's point estimates, and how to report them."""
+
+    stage: Stage
+    terms: Sequence[str]
+    generated_terms: Sequence[str]
+    title: str
+    columns: pd.DataFrame  # regressors by row, which might predict the first stage's effects
+    involves: Sequence[frozenset[str]]  # the variables behind each of those columns
+    can_swap: bool = True  # it knows the outcome's mean given the true values
+    outcome: str = ""
+    generated_outcomes: frozenset[str] = frozenset()
+    facts: dict[str, str] = field(default_factory=dict)
+
+    def regressors(self, names: set[str]) -> pd.DataFrame:
+        """Give the columns that involve none of these variables."""
+        return self.columns.loc[:, [not names & used for used in self.involves]]
