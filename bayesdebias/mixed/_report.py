@@ -72,6 +72,12 @@ def facts(model: MixedModel, time: Any, rho: float) -> dict[str, str]:
     return {**model.coding, "Groups": groups, "Errors": serial}
 
 
+def structure_diagnostics(model: MixedModel, rho: float) -> dict[str, Any]:
+    """Count the groups, and give the errors' autocorrelation, for the diagnostics."""
+    counts = {"n_groups": {factor.name: len(factor.labels) for factor in model.factors[::-1]}}
+    return counts if model.lag is None else counts | {"rho": rho, "rho_distance": model.lag}
+
+
 def error_kind(cluster: Any, clusters: Ints | None) -> str:
     """Name the kind of standard error."""
     if clusters is None:

@@ -38,6 +38,7 @@ class Networks:
     m: sparse.csr_array | None  # None without τ; ``w`` itself if the networks are proportional
     ratio: float  # M / W, where they are proportional
     blocks: Ints  # each row's group, or else its connected component
+    normalized: bool
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,9 @@ def read_networks(
             MAX_SEPARATE_BLOCK,
             "Use smaller groups, or set error_network to None or False, which have no such limit.",
         )
-    return Networks(sample, groups, w, None if error_network is False else m, ratio, blocks)
+    return Networks(
+        sample, groups, w, None if error_network is False else m, ratio, blocks, normalize
+    )
 
 
 def read_variables(

@@ -3,32 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from bayesdebias._errors import InputError, WarningLog
 from bayesdebias.data import check_choice, check_flag, public
-from bayesdebias.network import _report
-from bayesdebias.network._design import (
-    Networks,
-    NetworkVariables,
-    read_networks,
-    read_variables,
-    row_labels,
-)
+from bayesdebias.network._design import read_networks, read_variables, row_labels
 from bayesdebias.network._identification import check_networks
-from bayesdebias.network._impacts import impacts
-from bayesdebias.network._plot import objective_surface
+from bayesdebias.network._report import report_mes
 from bayesdebias.network._result import NetworkResult
-from bayesdebias.network._scaling import standardise
-from bayesdebias.network.estimator.equations import Estimator, NetworkEquations, unpack
-from bayesdebias.network.estimator.model import NetworkModel
-from bayesdebias.network.estimator.variance import estimate
-from bayesdebias.network.search.diagnostics import diagnose
-from bayesdebias.network.search.ridge import Ridge
-from bayesdebias.network.search.roots import find_candidates
-from bayesdebias.numerics import Floats, single_thread
-from bayesdebias.results import Result
+from bayesdebias.network._solve import solve
+from bayesdebias.network.estimator.equations import Estimator
+from bayesdebias.numerics import single_thread
 
 
 @public
@@ -128,60 +111,8 @@ def mes(
     with single_thread():
         check_networks(networks, estimator, log)
         variables = read_variables(formula, networks, contextual, log)
-        model, units = standardise(networks, variables, estimator)
-        # The search visits points where the numbers overflow; it passes over those.
-        with np.errstate(all="ignore"):
-            equations = NetworkEquations(model, estimator)
-            ridge = Ridge(model)
-            candidates = find_candidates(equations, ridge)
-            zeta = candidates[0].root.x
-            solved = estimate(equations, zeta)
-            separation = diagnose(equations, ridge, candidates, solved, units.rates, log)
-            surface = objective_surface(ridge, units.rates)
-        params, cov = units.restore(solved.theta, solved.cov)
-        effects, residuals = _decompose(model, networks, variables, params[: model.k], zeta)
-        names, values, gradient, exact = impacts(model.w, units.rates[0], variables, params, seed)
-
-    k = model.k
-    n = model.n
-    peer_terms = ["alpha", "tau"][: len(zeta)]
-    level = model.dof * np.log(units.y_scale)
-    surface["objective"] -= level
-    roots = pd.DataFrame([c.root.x / units.rates for c in candidates], columns=peer_terms)
-    roots["objective"] = [c.objective - level for c in candidates]
-    diagnostics = candidates[0].root.evidence | _report.network_facts(networks)
-    diagnostics |= solved.evidence | separation | {"roots": roots}
-    if model.has_tau:
-        diagnostics["alpha_plus_tau"] = float(params[k : k + 2].sum())
-        diagnostics["alpha_plus_tau_std_error"] = float(cov[k : k + 2, k : k + 2].sum() ** 0.5)
-
-    pseudo_r2 = float(1 - np.mean(residuals**2) / variables.y.var())
-    about = _report.describe(
-        formula, networks, variables, estimator, normalize=normalize, pseudo_r2=pseudo_r2, log=log
-    )
-    average = None
-    if names:
-        words = _report.describe_impacts(about, exact)
-        average = Result(names, values, gradient @ cov @ gradient.T, nobs=n, about=words, seed=seed)
-    by_row = pd.Series(residuals, row_labels(data, networks.sample, node), name="residual")
-    terms = [*variables.names, *peer_terms, "sigma2"][: len(params)]
-    order = np.r_[k : k + len(zeta), :k, k + len(zeta) : len(params)]
-    return NetworkResult(
-        [terms[j] for j in order],
-        params[order],
-        cov[np.ix_(order, order)],
-        nobs=n,
-        about=about,
-        diagnostics=diagnostics,
-        seed=seed,
-        extras={
-            "group_effects": effects,
-            "residuals": by_row.iloc[np.argsort(networks.sample.rows)],
-            "pseudo_r2": pseudo_r2,
-            "impacts": average,
-            "surface": surface,
-        },
-    )
+        solution = solve(networks, variables, estimator, log)
+        return report_mes(solution, formula, row_labels(data, networks.sample, node), seed, log)
 
 
 def _estimator(approach: Any, robust: Any, groupwise: Any, group: Any) -> Estimator:
@@ -196,16 +127,3 @@ def _estimator(approach: Any, robust: Any, groupwise: Any, group: Any) -> Estima
             "approach='transformation' and group, or leave it out: robust=True covers that case."
         )
     return estimator
-
-
-def _decompose(
-    model: NetworkModel, networks: Networks, variables: NetworkVariables, beta: Floats, zeta: Floats
-) -> tuple[pd.Series, Floats]:
-    """Split exp(αW)y - Zβ into the group effects of (4.3) and the errors, in the user's units."""
-    alpha, tau = unpack(zeta)
-    fixed = model.at(tau)
-    r = model.m.apply(tau, model.w.apply(alpha, variables.y) - variables.z @ beta)
-    if networks.groups is None:
-        return pd.Series([], dtype=float, name="group_effect"), r
-    effects = model.groups.row_sums(fixed.u * r) / fixed.lengths
-    return pd.Series(effects, networks.groups.labels, name="group_effect"), fixed.project(r)

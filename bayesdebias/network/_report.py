@@ -1,25 +1,98 @@
-"""The words that go with a fit."""
+"""From a solution to a labelled result, and the words that go with it."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from bayesdebias._errors import WarningLog
 from bayesdebias.network._design import Networks, NetworkVariables
+from bayesdebias.network._impacts import impacts
+from bayesdebias.network._plot import objective_surface
+from bayesdebias.network._result import NetworkResult
+from bayesdebias.network._solve import NetworkSolution, decompose
 from bayesdebias.network.algebra.exponential import has_equal_rows
 from bayesdebias.network.estimator.equations import Estimator
-from bayesdebias.results import About
+from bayesdebias.results import About, Result
 
 
-def describe(
+def report_mes(
+    solution: NetworkSolution, formula: str, labels: pd.Index, seed: int, log: WarningLog
+) -> NetworkResult:
+    """Gather the result; ``labels`` name the sample's rows."""
+    model = solution.model
+    networks = solution.networks
+    variables = solution.variables
+    effects, residuals = decompose(solution)
+    pseudo_r2 = float(1 - np.mean(residuals**2) / variables.y.var())
+    about = _describe(formula, networks, variables, solution.estimator, pseudo_r2, log)
+    with np.errstate(all="ignore"):
+        surface = objective_surface(solution.ridge, solution.scaling.rates)
+    surface["objective"] -= _level(solution)
+    groups = None if networks.groups is None else networks.groups.labels
+    by_row = pd.Series(residuals, labels, name="residual")
+    order = solution.order
+    return NetworkResult(
+        [solution.terms[j] for j in order],
+        solution.params[order],
+        solution.cov[np.ix_(order, order)],
+        nobs=model.n,
+        about=about,
+        diagnostics=_diagnostics(solution),
+        seed=seed,
+        extras={
+            "group_effects": pd.Series(effects, groups, name="group_effect"),
+            "residuals": by_row.iloc[np.argsort(networks.sample.rows)],
+            "pseudo_r2": pseudo_r2,
+            "impacts": _impacts(solution, about, seed),
+            "surface": surface,
+        },
+    )
+
+
+def _level(solution: NetworkSolution) -> float:
+    """Give what scaling the outcome added to the log quasi-likelihood."""
+    return solution.model.dof * np.log(solution.scaling.y_scale)
+
+
+def _diagnostics(solution: NetworkSolution) -> dict[str, Any]:
+    candidates = solution.candidates
+    rates = solution.scaling.rates
+    peer_terms = slice(solution.model.k, solution.model.k + len(rates))
+    roots = pd.DataFrame([c.root.x / rates for c in candidates], columns=solution.terms[peer_terms])
+    roots["objective"] = [c.objective - _level(solution) for c in candidates]
+    found = {
+        **candidates[0].root.evidence,
+        **_network_facts(solution.networks),
+        **solution.fit.evidence,
+        **solution.separation,
+        "roots": roots,
+    }
+    if solution.model.has_tau:
+        found["alpha_plus_tau"] = float(solution.params[peer_terms].sum())
+        found["alpha_plus_tau_std_error"] = float(solution.cov[peer_terms, peer_terms].sum() ** 0.5)
+    return found
+
+
+def _impacts(solution: NetworkSolution, about: About, seed: int) -> Result | None:
+    model = solution.model
+    names, values, gradient, exact = impacts(
+        model.w, solution.scaling.rates[0], solution.variables, solution.params, seed
+    )
+    if not names:
+        return None
+    cov = gradient @ solution.cov @ gradient.T
+    words = _describe_impacts(about, exact)
+    return Result(names, values, cov, nobs=model.n, about=words, seed=seed)
+
+
+def _describe(
     formula: str,
     networks: Networks,
     variables: NetworkVariables,
     estimator: Estimator,
-    *,
-    normalize: bool,
     pseudo_r2: float,
     log: WarningLog,
 ) -> About:
@@ -33,10 +106,10 @@ def describe(
         sizes = np.bincount(groups.codes)
         span = f"{sizes.min():,}" + (f" to {sizes.max():,}" if np.ptp(sizes) else "")
         facts["Groups"] = f"{groups.count:,} in {groups.labels.name!r}, of {span} nodes"
-    facts["Network"] = _links(w, normalize)
+    facts["Network"] = _links(w, networks.normalized)
     facts["Error network"] = _error_network(networks)
     if m is not None and m is not w:
-        facts["Error network"] = _links(m, normalize)
+        facts["Error network"] = _links(m, networks.normalized)
     facts["Pseudo R-squared"] = f"{pseudo_r2:.4f}"
 
     notes = ["A negative alpha is a positive peer effect."]
@@ -67,7 +140,7 @@ def describe(
     )
 
 
-def describe_impacts(about: About, exact: bool) -> About:
+def _describe_impacts(about: About, exact: bool) -> About:
     """Adapt a fit's words to its impacts."""
     notes = [
         "Direct: the mean response to one's own regressor, feedback included. Total: the mean "
@@ -84,7 +157,7 @@ def describe_impacts(about: About, exact: bool) -> About:
     )
 
 
-def network_facts(networks: Networks) -> dict[str, Any]:
+def _network_facts(networks: Networks) -> dict[str, Any]:
     """Count groups, links and isolates for the diagnostics."""
     w = networks.w
     return {

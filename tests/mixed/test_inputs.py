@@ -184,7 +184,7 @@ def test_invalid_input(model, formula, options, message):
         ("y ~ x + (1 | row)", "fit every row exactly"),
         ("y ~ x + (1 | id/t)", "fit every row exactly"),
         ("site ~ x + (1 | id)", "must vary within groups"),
-        ("one ~ x + (1 | id)", "never varies"),
+        ("one ~ x + (1 | id)", "nothing to explain"),
     ],
 )
 def test_unidentified_models(model, formula, message):

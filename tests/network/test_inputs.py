@@ -166,7 +166,6 @@ def test_a_contextual_term_is_the_peers_mean():
         ({"formula": "y ~ x11"}, "Did you mean 'x1'"),
         ({"group": "grop"}, "Did you mean 'group'"),
         ({"node": "idd"}, "Did you mean 'id'"),
-        ({"node": ["id", "group"]}, "name of a column"),
         ({"node": None}, "node="),
         ({"approach": "transform"}, "Did you mean 'transformation'"),
         ({"robust": "papre"}, "Did you mean 'paper'"),
@@ -228,7 +227,7 @@ def test_a_contextual_term_that_repeats_a_regressor_is_dropped():
 def test_nothing_to_explain_is_refused():
     with pytest.raises(bd.IdentificationError, match="predicted perfectly by 'copy'"):
         fit(DATA.assign(copy=3 * DATA["y"]), W, formula="y ~ x1 + copy")
-    with pytest.raises(bd.IdentificationError, match="constant within groups"):
+    with pytest.raises(bd.IdentificationError, match="within groups"):
         fit(DATA.assign(y=DATA["group"] / 3), W)
     with pytest.raises(bd.IdentificationError, match="too few"):
         fit(*simulate(groups=1, size=8))

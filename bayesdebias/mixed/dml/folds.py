@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesdebias._errors import IdentificationError, InputError, some
 from bayesdebias.data import assign_folds, check_integer
-from bayesdebias.mixed.dml.algorithm import own_squares
+from bayesdebias.mixed.dml.diagnostics import own_squares
 from bayesdebias.mixed.linear.design import MixedModel
 from bayesdebias.numerics import Floats, Ints, stream
 

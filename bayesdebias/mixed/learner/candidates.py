@@ -15,8 +15,18 @@ _CURVES = 10  # variables, pairs and boxes proposed in one round
 _PAIRS = 3
 _BOXES = 2
 _PAIRED = 12  # variables searched for interactions
-_DEGREE = 4
-_BENDS_COST = 0.2
+_DEGREE = 4  # functions of each variable in the search for interactions
+# A column costs about one over the number of rows, in relative noise. Together:
+_PLANE_COST = 0.25  # the most that a line in every variable may cost
+_BENDS_COST = 0.2  # the most that those lines and the curved columns may cost
+_ROWS_PER_LINE = 20  # fewer leave too little evidence to choose any other term
+_ALWAYS_LINES = 3  # this many variables get their lines in any sample
+_PLANE_PENALTY = 0.3  # in rows: only enough to survive collinear variables
+_BENDS_PENALTY = 2.0
+_MOST_BENDS = 120  # columns in all, which bounds the time
+_MOST_BENDS_EACH = 6
+_KERNEL_VARIABLES = 6  # in more dimensions the landmarks are too sparse
+_JUMP = 0.1  # the peak that noise leaves after a curve of about eight waves
 _APART = ("levels", "bends")  # their variables are no sign of relevance or interaction
 
 
@@ -62,8 +72,10 @@ class RandomInterceptGLS:
         Leaving out a confounder too weak to be chosen biases β, while fitting a useless variable
         only adds noise.
         """
-        few = 20 * len(self.basis.values) <= max(self.basis.count, 60)
-        return {Term("plane"): 0.3 / (1 + self.ratio)} if few and self._costs.sum() <= 0.25 else {}
+        few = len(self.basis.values) <= max(self.basis.count / _ROWS_PER_LINE, _ALWAYS_LINES)
+        if few and self._costs.sum() <= _PLANE_COST:
+            return {Term("plane"): _PLANE_PENALTY / (1 + self.ratio)}
+        return {}
 
     @cached_property
     def bends(self) -> dict[Term, float]:
@@ -72,9 +84,9 @@ class RandomInterceptGLS:
         if not self.forced or not len(bent):
             return {}
         affordable = (_BENDS_COST - self._costs.sum()) / self._costs[bent].sum()
-        width = int(min(affordable, 120 / len(bent), 6) + 1e-6)
+        width = int(min(affordable, _MOST_BENDS / len(bent), _MOST_BENDS_EACH) + 1e-6)
         term = Term("bends", tuple(bent.tolist()), width=width)
-        return {term: 2 / (1 + self.ratio)} if width > 0 else {}
+        return {term: _BENDS_PENALTY / (1 + self.ratio)} if width > 0 else {}
 
     @cached_property
     def _costs(self) -> Floats:
@@ -129,7 +141,11 @@ class RandomInterceptGLS:
 
 
 def price(term: Term, variables: int) -> float:
-    """Give the gain in log likelihood that the best of so many useless terms rarely reaches."""
+    """Give the gain in log likelihood that the best of so many useless terms rarely reaches.
+
+    The best of m useless terms gains about log m, so each variable that is chosen costs that, and
+    a box pays for choosing each cut too. The manual lists these prices.
+    """
     choice = math.log(variables)
     if term.kind == "box":
         return 1 + len(term.variables) * (choice + 2.5)
@@ -151,7 +167,9 @@ def propose(
     scores = metric.relevance(residual)
     count = len(scores)
     terms = list[Term]()
-    bar = -np.inf if first and count <= 3 else math.sqrt(0.5 + 1.2 * math.log(count))
+    # The bars below are about the largest score among as many useless candidates. They only save
+    # time: a term is admitted by its price.
+    bar = -np.inf if first and count <= _ALWAYS_LINES else math.sqrt(0.5 + 1.2 * math.log(count))
     for j in np.argsort(-np.round(scores, 6), kind="stable")[:_CURVES].tolist():
         if scores[j] > bar:
             terms.append(Term("line", (j,)))
@@ -210,7 +228,9 @@ def _kernel(active: Mapping[Term, Floats]) -> list[Term]:
             joined = set(term.variables).union(*(s for s in sets if s & set(term.variables)))
             sets = [s for s in sets if not s & joined] + [joined]
     largest = max(sets, key=len, default=set())
-    return [Term("kernel", tuple(sorted(largest)))] if 2 <= len(largest) <= 6 else []
+    return (
+        [Term("kernel", tuple(sorted(largest)))] if 2 <= len(largest) <= _KERNEL_VARIABLES else []
+    )
 
 
 def _jumps(metric: RandomInterceptGLS, residual: Floats, which: Ints) -> list[Term]:
@@ -225,7 +245,7 @@ def _jumps(metric: RandomInterceptGLS, residual: Floats, which: Ints) -> list[Te
         for j, sorted_ranks, peak, at in zip(
             which, ranks, peaks.max(1), peaks.argmax(1), strict=True
         )
-        if peak > 0.1  # what noise leaves after a curve of about eight waves
+        if peak > _JUMP
     ]
 
 

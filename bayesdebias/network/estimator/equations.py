@@ -73,7 +73,7 @@ class NetworkEquations:
         """Evaluate the equations for ζ with β and σ² solved out: (3.20), (4.10) and (4.31)."""
         r = self.solve_linear(zeta)[2]
         v = self.model.at(unpack(zeta)[1]).project(r)
-        return self._network_equations(zeta, r, v, v @ v / self.model.dof)
+        return self.for_networks(zeta, r, v, v @ v / self.model.dof)
 
     def full(self, theta: Floats) -> Floats:
         """Evaluate every equation at θ = (β, ζ), followed by σ² unless robust."""
@@ -87,10 +87,11 @@ class NetworkEquations:
         r = self._outcome(alpha, tau)[:, 0] - fixed.carried[:, :-2] @ beta
         v = fixed.project(r)
         variance = [] if self.estimator.robust else [v @ v - self.model.dof * sigma2]
-        network = self._network_equations(zeta, r, v, sigma2)
+        network = self.for_networks(zeta, r, v, sigma2)
         return np.concatenate([fixed.z.T @ v, network, variance])
 
-    def _network_equations(self, zeta: Floats, r: Floats, v: Floats, sigma2: float) -> Floats:
+    def for_networks(self, zeta: Floats, r: Floats, v: Floats, sigma2: float) -> Floats:
+        """Evaluate the equations for α and τ, as the module's docstring writes them."""
         model = self.model
         estimator = self.estimator
         alpha, tau = unpack(zeta)

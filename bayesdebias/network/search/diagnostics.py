@@ -13,13 +13,16 @@ from bayesdebias.numerics import Floats
 
 _PLAUSIBLE = 3.0  # log-likelihood below the best, as in a 95% region for two parameters
 # Set by simulation; models/network_ridge.py measures the coverage with and without the warning.
-_LOPSIDED = 1.5
-_DRIFT = 0.4
+_LOPSIDED = 1.5  # the plausible range of τ, over that of a parabola
+_DRIFT = 0.4  # the relative change in the signal across τ's interval
 _RIDGE_CORRELATION = -0.9
 _EXTREME_CORRELATION = 0.99
 _HOPELESS = 0.1  # log-likelihood per row: a residual variance higher by a fifth
 _HIGH_LEVEL = 5.0  # group effects, in standard deviations of the errors
 _PINNED = 0.1  # α, in units of the network's growth rate
+_MOST_INFLATION = 4.0  # of a variance by heteroskedasticity; more is likely noise in the sandwich
+_SUMMIT = 0.02  # log-likelihood below the top within which the ridge is surely a parabola
+_FAR = 4.0  # standard errors between a root and the top; heteroskedasticity explains fewer
 
 
 def diagnose(
@@ -50,7 +53,7 @@ def diagnose(
     correlation = float(cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]))
     # Heteroskedasticity inflates differences in the objective as it does the variance of α given τ.
     width = ridge.crests[ridge.peaks()[0]].width
-    inflation = np.clip(cov[0, 0] * (1 - correlation**2) / width**2, 1.0, 4.0)
+    inflation = np.clip(cov[0, 0] * (1 - correlation**2) / width**2, 1.0, _MOST_INFLATION)
     floor = candidates[0].objective - NEAR * inflation
     on_ridge = not model.separate or correlation < _RIDGE_CORRELATION
     uses_signal = not equations.estimator.quadratic
@@ -87,9 +90,9 @@ def _is_lopsided(ridge: Ridge) -> bool:
     low, high = plausible_range(ridge, _PLAUSIBLE)
     if low == ridge.tau[0] or high == ridge.tau[-1]:
         return True
-    near_low, near_high = plausible_range(ridge, 0.02)
+    near_low, near_high = plausible_range(ridge, _SUMMIT)
     centre = (near_low + near_high) / 2
-    parabola = (near_high - centre) * (_PLAUSIBLE / 0.02) ** 0.5
+    parabola = (near_high - centre) * (_PLAUSIBLE / _SUMMIT) ** 0.5
     reach = np.array([centre - low, high - centre]) / parabola
     return bool(reach.max() > _LOPSIDED or reach.max() < 1 / _LOPSIDED)
 
@@ -121,7 +124,7 @@ def _check_distance(
     top = ridge.peaks()[0]
     zeta = chosen.root.x
     summit = np.array([ridge.alpha[top], ridge.tau[top]])[: len(zeta)]
-    if (np.abs(zeta - summit) <= np.maximum(4 * np.sqrt(np.diag(cov)), 1.0)).all():
+    if (np.abs(zeta - summit) <= np.maximum(_FAR * np.sqrt(np.diag(cov)), 1.0)).all():
         return
     if ridge.height[top] - chosen.objective > NEAR + _HOPELESS * ridge.model.dof:
         raise ConvergenceError(
