@@ -2,22 +2,10 @@
 
 from bayesdebias.data._columns import independent_columns
 from bayesdebias.data._combined import id_column
-from bayesdebias.data._contextual import contextual_columns
-from bayesdebias.data._contrasts import Contrast, contrasts
 from bayesdebias.data._dependence import check_dependence, dependence_of
 from bayesdebias.data._folds import assign_folds
-from bayesdebias.data._formula import (
-    Variables,
-    mask_nested,
-    parse,
-    resolve_context,
-    split_formula,
-    split_tilde,
-    variables,
-)
 from bayesdebias.data._frame import as_frame, as_numbers, check_finite, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids, match_labels
-from bayesdebias.data._matrix import Matrix, formula_types
 from bayesdebias.data._network import read_network
 from bayesdebias.data._options import (
     check_choice,
@@ -45,6 +33,13 @@ from bayesdebias.data._separation import (
     separated_units,
 )
 from bayesdebias.data.files.reader import existing_file, read, read_draws
+from bayesdebias.data.formulas.checks import formula_types
+from bayesdebias.data.formulas.contextual import contextual_columns
+from bayesdebias.data.formulas.contrasts import Contrast, contrasts
+from bayesdebias.data.formulas.matrix import Matrix
+from bayesdebias.data.formulas.terms import parse
+from bayesdebias.data.formulas.text import mask_nested, split_formula, split_tilde
+from bayesdebias.data.formulas.variables import Variables, resolve_context, variables
 
 __all__ = [
     "FEW_CLUSTERS",

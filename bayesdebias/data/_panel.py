@@ -11,8 +11,8 @@ import pandas as pd
 from bayesdebias._errors import InputError, some
 from bayesdebias.data._frame import check_finite, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids
-from bayesdebias.data._matrix import Matrix
 from bayesdebias.data._sample import Sample
+from bayesdebias.data.formulas.matrix import Matrix
 from bayesdebias.numerics import Floats, Ints
 
 _ENOUGH_CHANGES = 60  # of the outcome, for a regressor not to track them by chance

@@ -8,10 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import DataWarning, InputError, WarningLog, some
-from bayesdebias.data import _formula, _matrix
 from bayesdebias.data._combined import id_column, id_parts
 from bayesdebias.data._frame import as_frame, as_numbers, check_column, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids
+from bayesdebias.data.formulas.checks import warn_of_doubts
+from bayesdebias.data.formulas.matrix import Matrix, build_matrix, evaluate_outcome
+from bayesdebias.data.formulas.terms import parse
+from bayesdebias.data.formulas.variables import resolve_context, variables
 from bayesdebias.numerics import Bools, Floats, Ints
 
 FEW_CLUSTERS = 30
@@ -59,9 +62,7 @@ class Sample:
                 break
         return self.take(np.argsort(rank, kind="stable"))
 
-    def matrix(
-        self, side: str, intercept: bool = True, max_terms: int | None = None
-    ) -> _matrix.Matrix:
+    def matrix(self, side: str, intercept: bool = True, max_terms: int | None = None) -> Matrix:
         """Evaluate the right side of a formula.
 
         ``intercept=False`` is for models whose effects absorb it: categories keep a base level
@@ -69,13 +70,13 @@ class Sample:
         ``max_terms`` columns, the constant aside, are refused before they are built.
         """
         if intercept:
-            return _matrix.build_matrix(side, self.frame, self.context, max_terms)
-        matrix = _matrix.build_matrix(f"{side} + 1", self.frame, self.context, max_terms)
+            return build_matrix(side, self.frame, self.context, max_terms)
+        matrix = build_matrix(f"{side} + 1", self.frame, self.context, max_terms)
         return matrix.select(np.array([term != "1" for term in matrix.terms]))
 
     def outcome(self, side: str) -> pd.Series:
         """Evaluate the left side of a formula, for the functions of ``_outcomes``."""
-        return _matrix.evaluate_outcome(side, self.frame, self.context)
+        return evaluate_outcome(side, self.frame, self.context)
 
     def ids(self, name: Any) -> Ids:
         """Code a column of ids by sorted label."""
@@ -140,16 +141,20 @@ def select_rows(
             if len(id_parts(frame, name)) > 1:
                 frame[name] = id_column(frame, name, role)
             used.append(check_column(frame, name, role))
+    available = dict.fromkeys([*frame.columns, *generated])
     context: dict[str, Any] = {}
     for side in formulas:
-        found = _formula.variables(_formula.parse(side))
-        context |= _formula.resolve_context(found, [*frame.columns, *generated], len(frame))
+        found = variables(parse(side), available)
+        context |= resolve_context(found, available, len(frame))
         for name in found.used:
             if name in frame.columns and name not in generated:
                 used.append(check_column(frame, name, "the formula"))
     source = frame[list(dict.fromkeys(used))]
     rows = _complete_rows(source, log)
-    return Sample(_plain_rows(source, rows), rows, source, context)
+    complete = _plain_rows(source, rows)
+    for side in formulas:
+        warn_of_doubts(side, complete, log)
+    return Sample(complete, rows, source, context)
 
 
 def per_unit(values: Floats, units: Ids, what: str) -> Floats:

@@ -20,6 +20,7 @@ from bayesdebias.data import (
     public,
     select_rows,
     split_formula,
+    split_tilde,
 )
 from bayesdebias.numerics import COVARIANCES, Ints
 from bayesdebias.results import About, Result
@@ -151,7 +152,7 @@ def split_instruments(formula: Any) -> tuple[str, str, str, str]:
     if before[-1:] not in ("", "+") or after[:1] not in ("", "+", "-"):
         raise InputError("The brackets must be added to the other terms with '+'.")
     exogenous = f"{before.removesuffix('+')} {after}".strip().removeprefix("+").strip()
-    return left, exogenous or "1", *split_formula(right[start + 1 : end - 1])
+    return left, exogenous or "1", *split_tilde(right[start + 1 : end - 1])
 
 
 def check_options(correction: Any, covariance: Any, draws: Any) -> tuple[str, float, int]:

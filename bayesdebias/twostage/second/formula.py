@@ -7,13 +7,16 @@ import pandas as pd
 
 from bayesdebias._errors import DataWarning, IdentificationError, InputError, WarningLog, some
 from bayesdebias.data import (
+    Matrix,
     Sample,
-    _formula,
-    _matrix,
     _outcomes,
     check_binary_separation,
     check_count_separation,
+    formula_types,
     independent_columns,
+    parse,
+    resolve_context,
+    variables,
 )
 from bayesdebias.numerics import Bools, Floats
 from bayesdebias.twostage.correction.chunks import DrawChunks
@@ -27,8 +30,8 @@ from bayesdebias.twostage.second.second_stage import SecondStage
 
 def generated_names(sides: Sequence[str], source: Source) -> list[str]:
     """Find the first stage's variables in a formula, and check its other names before sampling."""
-    found = _formula.variables([term for side in sides for term in _formula.parse(side)])
-    _formula.resolve_context(found, [*source.frame.columns, *source.names], len(source.frame))
+    found = variables([term for side in sides for term in parse(side)])
+    resolve_context(found, [*source.frame.columns, *source.names], len(source.frame))
     names = [name for name in found.used if name in source.names]
     if not names:
         raise InputError(
@@ -81,7 +84,7 @@ def build_regression(
             "It needs a term, and more rows than terms."
         )
     outcome = sample.outcome(left)
-    outcomes = frozenset(_formula.variables(_formula.parse(left)).used) & set(names)
+    outcomes = frozenset(variables(parse(left)).used) & set(names)
     if outcomes and family is not GAUSSIAN:
         raise InputError(
             f"The outcome {left!r} is estimated, so it is neither a count nor binary. "
@@ -91,8 +94,8 @@ def build_regression(
     moves = np.array([bool(used & set(names)) for used in matrix.variables])
     moving = [only(matrix, names)] if moves.any() else []
     moving += [sample.matrix(f"0 + {left}")] if outcomes else []
-    found = _formula.variables([term for side in sides for term in _formula.parse(side)])
-    design = trace(moving, _matrix.formula_types(sample.frame, found), bound.generated)
+    found = variables([term for side in sides for term in parse(side)])
+    design = trace(moving, formula_types(sample.frame, found), bound.generated)
     x, scales, basis = working_coordinates(matrix.values, moves)
     scales = np.append(scales, [1.0] if outcomes else [])
     rows = NoisyRegressors(
@@ -111,7 +114,7 @@ def build_regression(
     )
 
 
-def _independent(matrix: _matrix.Matrix, names: Sequence[str], log: WarningLog) -> Bools:
+def _independent(matrix: Matrix, names: Sequence[str], log: WarningLog) -> Bools:
     """Drop collinear columns of the data, but refuse to lose a generated one."""
     moves = np.array([bool(used & set(names)) for used in matrix.variables], dtype=bool)
     order = np.argsort(moves, kind="stable")
@@ -128,9 +131,7 @@ def _independent(matrix: _matrix.Matrix, names: Sequence[str], log: WarningLog) 
     return keep
 
 
-def _outcome(
-    outcome: pd.Series, matrix: _matrix.Matrix, family: Family
-) -> tuple[Floats, dict[str, str]]:
+def _outcome(outcome: pd.Series, matrix: Matrix, family: Family) -> tuple[Floats, dict[str, str]]:
     if family.outcome == "continuous":
         return _outcomes.linear(outcome)
     if family.outcome == "count":

@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from bayesdebias._errors import InputError
-from bayesdebias.data._formula import parse, variables
 from bayesdebias.data._labels import encode_ids
-from bayesdebias.data._matrix import Matrix, formula_types
+from bayesdebias.data.formulas.checks import formula_types
+from bayesdebias.data.formulas.matrix import Matrix
+from bayesdebias.data.formulas.terms import parse
+from bayesdebias.data.formulas.variables import variables
 from bayesdebias.numerics import Floats
+
+_STEP = 1e-5  # of a central difference, relative to the value: the cube root of rounding error
+_NEAR_ZERO = 1e-3  # standard deviations; below it the step stops shrinking with the value
 
 
 @dataclass(frozen=True)
@@ -21,8 +25,8 @@ class Contrast:
 
     name: str
     derivative: bool
-    low: Any
-    high: Any
+    low: sparse.csr_array
+    high: sparse.csr_array
 
 
 def contrasts(matrix: Matrix, side: str, frame: pd.DataFrame) -> list[Contrast]:
@@ -31,8 +35,9 @@ def contrasts(matrix: Matrix, side: str, frame: pd.DataFrame) -> list[Contrast]:
     A category is compared with the first, a two-valued variable goes from its lower value to its
     higher, and any other is differentiated. A step such as ``I(x > 0)`` is switched on its own.
     """
-    found = variables(parse(side))
-    frame, made = formula_types(frame, found), list[Contrast]()
+    found = variables(parse(side), frame.columns)
+    frame = formula_types(frame, found)
+    made: list[Contrast] = []
     for name in found.used:
         columns = [j for j, behind in enumerate(matrix.variables) if name in behind]
         if columns:
@@ -43,12 +48,14 @@ def contrasts(matrix: Matrix, side: str, frame: pd.DataFrame) -> list[Contrast]:
     return made
 
 
-def _switches(matrix: Matrix, frame: pd.DataFrame, name: str, columns: list[int]) -> Iterator[Any]:
+def _switches(
+    matrix: Matrix, frame: pd.DataFrame, name: str, columns: list[int]
+) -> Iterator[Contrast]:
     values = frame[name]
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
     levels = values.cat.categories if categorical else np.sort(encode_ids(values).labels)
 
-    def shift(level: Any) -> Any:
+    def shift(level: object) -> sparse.csr_array:
         column = pd.Series(level, index=frame.index, dtype=values.dtype)
         return sparse.csr_array(_evaluate(matrix, frame, name, column) - matrix.values)
 
@@ -63,10 +70,13 @@ def _switches(matrix: Matrix, frame: pd.DataFrame, name: str, columns: list[int]
             yield Contrast(label, False, low, high)
 
 
-def _slopes(matrix: Matrix, frame: pd.DataFrame, name: str, columns: list[int]) -> Iterator[Any]:
+def _slopes(
+    matrix: Matrix, frame: pd.DataFrame, name: str, columns: list[int]
+) -> Iterator[Contrast]:
     values = frame[name].to_numpy(dtype=float)
-    step = 1e-5 * np.clip(np.abs(values), 1e-3 * values.std(), values.std())
-    down, up = np.maximum(values - step, values.min()), np.minimum(values + step, values.max())
+    step = _STEP * np.clip(np.abs(values), _NEAR_ZERO * values.std(), values.std())
+    down = np.maximum(values - step, values.min())
+    up = np.minimum(values + step, values.max())
     change = _evaluate(matrix, frame, name, up) - _evaluate(matrix, frame, name, down)
     for j in columns:
         column = matrix.values[:, j]
@@ -81,7 +91,7 @@ def _slopes(matrix: Matrix, frame: pd.DataFrame, name: str, columns: list[int]) 
         yield Contrast(name, True, sparse.csr_array(change.shape), slope)
 
 
-def _evaluate(matrix: Matrix, frame: pd.DataFrame, name: str, values: Any) -> Floats:
+def _evaluate(matrix: Matrix, frame: pd.DataFrame, name: str, values: pd.Series | Floats) -> Floats:
     moved = matrix.evaluate(frame.assign(**{name: values}))
     if not np.isfinite(moved).all():
         raise InputError(

@@ -1,17 +1,17 @@
 """The terms whose peer means enter a network model."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import InputError, nearest
-from bayesdebias.data._formula import parse
-from bayesdebias.data._matrix import Matrix
+from bayesdebias.data.formulas.matrix import Matrix
+from bayesdebias.data.formulas.terms import parse
 from bayesdebias.numerics import Bools
 
 
-def contextual_columns(matrix: Matrix, contextual: Any) -> Bools:
+def contextual_columns(matrix: Matrix, contextual: bool | str | Iterable[str]) -> Bools:
     """Mark the columns whose peer values enter the model."""
     slopes = np.array([term != "1" for term in matrix.terms], dtype=bool)
     if isinstance(contextual, bool | np.bool_):
@@ -26,7 +26,7 @@ def contextual_columns(matrix: Matrix, contextual: Any) -> Bools:
     for text in wanted:
         found = slopes & [text in pair for pair in labels]
         if not found.any():  # spelt with other spacing or quoting, or in another order
-            parsed = [term for term in parse(text) if str(term) != "1"]
+            parsed = list(parse(f"0 + {text}"))
             terms = [term for term in matrix.spec.terms if [term] == parsed]
             found = slopes & [term in map(str, terms) for term in matrix.terms]
         if not found.any():

@@ -1,0 +1,369 @@
+"""A formula means what its writer meant, or says that it does not."""
+
+import pickle
+
+import formulaic
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesdebias as bd
+from bayesdebias._errors import WarningLog
+from bayesdebias.data import select_rows, split_formula
+
+_rng = np.random.default_rng(0)
+N = 60
+FRAME = pd.DataFrame(
+    {
+        "x": _rng.uniform(1, 3, N),
+        "z": _rng.uniform(1, 3, N),
+        "k": np.arange(N) % 4,
+        "d": np.arange(N) // 7 % 2,
+        "g": _rng.choice(list("abc"), N),
+    }
+)
+X, Z, K, D, G = (FRAME[name].to_numpy() for name in FRAME)
+
+
+def matrix(side, data=FRAME, **options):
+    return select_rows(data, WarningLog(), formulas=[side]).matrix(side, **options)
+
+
+def outcome(formula, data=FRAME):
+    left, _ = split_formula(formula)
+    return select_rows(data, WarningLog(), formulas=[left]).outcome(left)
+
+
+@pytest.mark.parametrize(
+    "side",
+    [
+        "x * z * g",
+        "(x + z + g) ** 2 - x:z",
+        "(g + x):(z + C(k)) + 0",
+        "g / x - 1",
+        "-1 + C(k, contr.sum) + np.log(x):g",
+        "bs(x, df=4) + poly(z, 2) + scale(x) + {x * z}",
+        "I((x > 2) & (z > 2)) + I(~(x > 2))",
+        "g * C(k, Treatment(2)) + C(d, levels=[1, 0])",
+        "np.where(g == 'a', x, 0) + x.clip(1.5)",
+    ],
+)
+def test_formulaics_own_syntax_gives_its_names_and_values(side):
+    expected = formulaic.model_matrix(side, FRAME)
+    got = matrix(side)
+    assert got.names == tuple(expected.columns)
+    np.testing.assert_allclose(got.values, expected.to_numpy(float))
+    again = pickle.loads(pickle.dumps(got)).evaluate(FRAME.iloc[5:9])
+    np.testing.assert_allclose(again, got.values[5:9])
+
+
+@pytest.mark.parametrize(
+    ("left", "expected"),
+    [
+        ("x - z", X - Z),
+        ("(x + z)", X + Z),
+        ("x^2", X**2),
+        ("x**2", X**2),
+        ("100 * x / z", 100 * X / Z),
+        ("log(x) - log(z)", np.log(X / Z)),
+        ("-x", -X),
+        ("x - 1", X - 1),
+        ("g == 'a'", G == "a"),
+        ("x > 2 | z > 2", (X > 2) | (Z > 2)),
+    ],
+)
+def test_arithmetic_on_the_left_is_evaluated(left, expected):
+    np.testing.assert_allclose(outcome(f"{left} ~ 1"), expected)
+
+
+def test_an_outcome_keeps_the_order_of_its_stated_levels():
+    got = outcome("factor(g, levels=c('c', 'a', 'b')) ~ 1")
+    assert (got.name, list(got.cat.categories)) == ("g", ["c", "a", "b"])
+
+
+@pytest.mark.parametrize(
+    ("side", "form"),
+    [
+        ("x + x^2", "I(x**2)"),
+        ("x + x**2", "I(x**2)"),
+        ("x + x*x", "I(x * x)"),
+        ("x + x:x", "I(x * x)"),
+        ("log(x)^2", "I(log(x)**2)"),
+        ("x^0.5", "I(x**0.5)"),
+        ("x^-1", "I(x**-1)"),
+        ("(x*z)^2", "I((x*z)**2)"),
+        ("x - 11", "I(x - 11)"),
+        ("x - z", "I(x - z)"),
+        ("x / 100", "I(x / 100)"),
+        ("2 * x", "I(2 * x)"),
+        ("z * (1 - d)", "I(1 - d)"),
+        ("z:(x - 1)", "I(x - 1)"),
+        ("-x", "I(- x)"),
+    ],
+)
+def test_arithmetic_that_would_be_dropped_is_refused_with_a_form_that_works(side, form):
+    with pytest.raises(bd.InputError) as error:
+        matrix(side)
+    assert form in str(error.value)
+    assert len(matrix(form).names) == 2
+
+
+@pytest.mark.parametrize("side", ["x / z", "log(x) / z", "x:z:x", "x * (x + z)", "(x - 1)", "2:z"])
+def test_operators_between_numbers_that_are_not_arithmetic_warn(side):
+    with pytest.warns(bd.DataWarning, match=r"write I\("):
+        matrix(side)
+
+
+@pytest.mark.parametrize(
+    ("term", "expected"),
+    [
+        ("I(x^2 + 1)", X**2 + 1),
+        ("I(-x^2 / z)", -(X**2) / Z),
+        ("sqrt(x)", np.sqrt(X)),
+        ("log(x, 10)", np.log10(X)),
+        ("log(x, base = 2)", np.log2(X)),
+        ("I(x > 2 & z < 2)", (X > 2) & (Z < 2)),
+        ("I(!d | g == 'a&b^')", D == 0),
+        ("I(g %in% c('a', 'c'))", G != "b"),
+        ("I(1 + k %% 2 + k %/% 3)", 1 + K % 2 + K // 3),
+        ("I((x > 2) + (z > 2))", 1 * (X > 2) + (Z > 2)),
+        ("I((x > 2) - (z > 2))", 1 * (X > 2) - (Z > 2)),
+        ("ifelse(d == TRUE, x, 0)", D * X),
+        ("pmax(x - 2, 0)", np.maximum(X - 2, 0)),
+        ("as.numeric(x > 2)", X > 2),
+        ("I((x - mean(x, na.rm = T)) / sd(x))", (X - X.mean()) / X.std(ddof=1)),
+        ("scale(x, scale = FALSE)", X - X.mean()),
+        ("poly(x, 2, raw = TRUE)", X**2),
+        ("factor(k)", K == 3),
+        ("as.factor(k)", K == 3),
+        ("relevel(factor(k), ref = '3')", K == 2),
+        ("cut(x, c(0, 2, 4))", X > 2),
+        ("interaction(d, g)", (D == 1) & (G == "c")),
+        ("x.map(lambda z: z + 1)", X + 1),
+    ],
+)
+def test_r_spellings(term, expected):
+    np.testing.assert_allclose(matrix(term).values[:, -1], expected)
+
+
+@pytest.mark.parametrize(
+    "name", ["yield", "lambda", "in", "IQ.verb", "z.2", "is.male", "µg", "log"]
+)
+@pytest.mark.parametrize("quote", ["", "`"])
+def test_dotted_and_keyword_names_work_inside_calls(name, quote):
+    data = FRAME.rename(columns={"x": name}).assign(IQ=np.nan)
+    got = matrix(f"log({quote}{name}{quote}) + I({quote}{name}{quote}^2)", data)
+    np.testing.assert_allclose(got.values[:, 1:], np.column_stack([np.log(X), X**2]))
+    assert got.variables[1] == {name}
+
+
+@pytest.mark.parametrize(
+    ("side", "message"),
+    [
+        ("i.k", r"write C\(k\)"),
+        ("ib2.k", r"C\(k, Treatment\(2\)\)"),
+        ("L.x", "lags option"),
+        ("c.x#c.x", r"I\(x\*\*2\)"),
+        ("ns(x, 3)", r"cr\(x"),
+        ("x > 2", r"inside I\(\)"),
+        ("log(x.missing)", "missing"),
+        ("log(IQ.verb)", "no column 'IQ.verb'"),
+        ("I(2 * k %% 3)", "brackets"),
+        ("I(k & d)", "need comparisons"),
+        ("cut(x, c(0, 2))", "no category"),
+        ("mean(x)", "a value for each row"),
+        ("x.cummax()", "order of the rows"),
+        ("I(x - x.iloc[0])", "order of the rows"),
+        ("np.roll(x, 1)", "order of the rows"),
+        ("x z", "operator is missing"),
+        ("x +", "Cannot read"),
+    ],
+)
+def test_other_spellings_get_a_pointer(side, message):
+    with pytest.raises(bd.InputError, match=message):
+        matrix(side)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(x - x.mean())",
+        "I(x / np.std(x))",
+        "I(x > median(x))",
+        "I(x - x[d == 1].max())",
+        "scale(x)",
+    ],
+)
+def test_a_summary_of_a_column_is_frozen_at_the_fit(term):
+    fitted = matrix(f"z + {term}")
+    low = FRAME[FRAME["x"] < 1.8]
+    np.testing.assert_allclose(fitted.evaluate(low), fitted.values[low.index])
+    np.testing.assert_allclose(fitted.evaluate(low, refit=True), matrix(f"z + {term}", low).values)
+    assert "x" in fitted.summarised and "z" not in fitted.summarised
+
+
+@pytest.mark.parametrize("term", ["x.rank()", "x.groupby(g).transform('mean')", "own(x)"])
+def test_what_cannot_be_frozen_is_refused_only_at_other_values(term):
+    def own(values):
+        return values / values.max()
+
+    side = f"z + {term}"
+    fitted = select_rows(FRAME, WarningLog(), formulas=[side]).matrix(side)
+    np.testing.assert_allclose(fitted.evaluate(FRAME.assign(z=0.0))[:, 2], fitted.values[:, 2])
+    with pytest.raises(bd.InputError, match="reads other rows"):
+        fitted.evaluate(FRAME.assign(x=X + 1))
+
+
+@pytest.mark.parametrize(
+    ("side", "other"),
+    [
+        ("d", {"d": FRAME["d"].astype("category")}),
+        ("I(x) + d", {"d": FRAME["d"].astype("category")}),
+        ("g", {"g": K}),
+        ("g", {"g": FRAME["g"].replace("a", "e")}),
+        ("C(k)", {"k": K.astype(str)}),
+    ],
+)
+def test_another_table_must_have_the_same_types_and_levels(side, other):
+    with pytest.raises(bd.InputError, match="in both tables"):
+        matrix(side).evaluate(FRAME.assign(**other))
+
+
+@pytest.mark.parametrize(
+    "coded", ["C(k, contr.treatment(1))", "C(k, Treatment(reference=1))", "relevel(factor(k), 1)"]
+)
+def test_a_named_reference_is_left_out_of_an_interaction(coded):
+    got = matrix(f"C(k) + x:{coded}")
+    assert [name[-5:] for name in got.names[4:]] == ["x", "[T.0]", "[T.2]", "[T.3]"]
+    full = matrix("C(k) + x:C(k)").values
+    assert np.linalg.matrix_rank(np.hstack([got.values, full])) == len(got.names) == full.shape[1]
+
+
+@pytest.mark.parametrize("labels", [["0", "1", "2", "3+"], ["K", "1", "2", "3"]])
+@pytest.mark.parametrize("dtype", [object, "category"])
+def test_labels_that_resemble_numbers_are_categories(labels, dtype):
+    data = pd.DataFrame({"n": pd.Series(np.array(labels)[K], dtype=dtype)})
+    assert len(matrix("n", data).names) == 4
+
+
+def test_the_terms_are_counted_exactly_before_they_are_built():
+    for side in ("g * C(k) + x:g", "g:C(k):C(d)", "poly(x, 3):g + z", "x + z"):
+        count = len(matrix(side).names) - 1
+        matrix(side, max_terms=count)
+        with pytest.raises(bd.InputError, match=f"terms is {count}, and the limit"):
+            matrix(side, max_terms=count - 1)
+
+
+# R's rules, applied to a tree and not to text. A term is a set of factors, and () is the intercept.
+FACTORS = {
+    "x": X,
+    "z": Z,
+    "d": D,
+    "log(x)": np.log(X),
+    "I(z^2 - x)": Z**2 - X,
+    "sqrt(z)": np.sqrt(Z),
+    "I((x > 2) + (z > 2))": 1 * (X > 2) + (Z > 2),
+    "g": G,
+    "factor(k)": K.astype(str),
+}
+PRECEDENCE = {"+": 1, "-": 1, "*": 2, "/": 2, "%in%": 3, ":": 4, "^": 5}
+
+
+def random_tree(rng, depth):
+    if depth == 0 or rng.random() < 0.2:
+        return str(rng.choice(["0", "1", "2", "11"] if rng.random() < 0.06 else list(FACTORS)))
+    operator = str(rng.choice(list(PRECEDENCE), p=[0.4, 0.08, 0.17, 0.07, 0.04, 0.16, 0.08]))
+    right = str(rng.integers(2, 4)) if operator == "^" else random_tree(rng, depth - 1)
+    return operator, random_tree(rng, depth - 1), right
+
+
+def written(tree, least=0):
+    if isinstance(tree, str):
+        return tree
+    operator, left, right = tree
+    level = PRECEDENCE[operator]
+    text = f"{written(left, level + (operator == '^'))} {operator} {written(right, level + 1)}"
+    return f"({text})" if level < least else text
+
+
+def r_terms(tree, state, adding=True):
+    """Follow terms.formula: a 0 or 1 anywhere sets the intercept, and makes no term."""
+    if tree in ("0", "1"):
+        state["intercept"] = adding == (tree == "1")
+        return set()
+    if isinstance(tree, str):
+        state["invalid"] |= tree not in FACTORS
+        return {frozenset([tree])}
+    operator, a, b = tree
+    left = r_terms(a, state, adding)
+    if operator == "^":
+        made = left
+        for _ in range(int(b) - 1):
+            made = {s | t for s in made for t in left}
+        state["lost"] |= made == left
+        return made
+    right = r_terms(b, state, adding != (operator == "-"))
+    crossed = {s | t for s in left for t in right}
+    state["lost"] |= operator == "-" and not right <= left
+    state["lost"] |= operator in "*:" and len(left) == 1 and left == right
+    return {
+        "+": left | right,
+        "-": left - right,
+        ":": crossed,
+        "*": left | right | crossed,
+        "/": left | {frozenset().union(*left) | t for t in right},
+        "%in%": {frozenset().union(*right) | s for s in left},
+    }[operator]
+
+
+def r_span(terms, intercept):
+    columns = [np.ones((N, int(intercept)))]
+    for term in terms:
+        block = np.ones((N, 1))
+        for values in (FACTORS[name] for name in term):
+            coded = values[:, None] == np.unique(values) if values.dtype.kind in "OU" else values
+            block = (block[:, :, None] * coded.reshape(N, 1, -1)).reshape(N, -1)
+        columns.append(block)
+    return np.hstack(columns)
+
+
+def test_random_formulas_give_rs_columns_or_speak_up():
+    rng = np.random.default_rng(1)
+    compared = 0
+    for _ in range(400):
+        tree = random_tree(rng, 3)
+        side = written(tree)
+        state = {"intercept": True, "invalid": False, "lost": False}
+        terms = r_terms(tree, state)
+        try:
+            got = matrix(side)
+        except (bd.InputError, bd.DataWarning):  # the suite makes our warnings errors
+            continue
+        assert not state["invalid"] and not state["lost"], side
+        assert len(got.spec.formula) == len(terms) + state["intercept"], side
+        expected = r_span(terms, state["intercept"])
+        for one, other in ((got.values, expected), (expected, got.values)):
+            fitted = one @ np.linalg.lstsq(one, other)[0]
+            np.testing.assert_allclose(fitted, other, atol=1e-6, err_msg=side)
+        compared += 1
+    assert compared > 180  # refusing everything would not do
+
+
+def test_estimators_share_these_rules():
+    rng = np.random.default_rng(2)
+    data = pd.DataFrame({"id": np.repeat(np.arange(150), 4), "x": rng.normal(2, 1, 600)})
+    data["z"] = data["x"] + rng.normal(size=600)
+    data["before"] = rng.normal(size=600)
+    data["gain"] = data["x"] + np.repeat(rng.normal(size=150), 4) + rng.normal(size=600)
+    data["after"] = data["before"] + data["gain"]
+    for fit in (
+        lambda left: bd.lmm(f"{left} ~ x + (1 | id)", data),
+        lambda left: bd.iv(f"{left} ~ [x ~ z]", data),
+        lambda left: bd.orthogonal_panel(f"{left} ~ x", data, unit="id", family="gaussian"),
+    ):
+        np.testing.assert_allclose(fit("after - before").params, fit("gain").params, rtol=1e-6)
+    effects = [
+        bd.afd(f"gain > 2 ~ {term}", data, unit="id").average_effects().params.iloc[0]
+        for term in ("x", "I(x - x.mean())")
+    ]
+    assert effects[1] == pytest.approx(effects[0], rel=1e-5)
