@@ -1,30 +1,21 @@
 """The entry point: approximate functional differencing on a table."""
 
-import contextlib
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bayesdebias._errors import ConvergenceError, WarningLog
+from bayesdebias._errors import WarningLog
 from bayesdebias.data import check_flag, check_integer, public
 from bayesdebias.differencing._report import build_result
 from bayesdebias.differencing._result import AFDResult
-from bayesdebias.differencing.model.design import MAX_LAGS, Design, drop_terms, read_design
-from bayesdebias.differencing.model.family import Table
-from bayesdebias.differencing.model.histories import lay_out
-from bayesdebias.differencing.model.prior import read_prior
-from bayesdebias.differencing.moments.correction import DEFAULT_ORDER, read_scheme
-from bayesdebias.differencing.moments.evaluate import load_kernels
-from bayesdebias.differencing.moments.profile import PlugIn, fit_plug_in
-from bayesdebias.differencing.solve import identification
-from bayesdebias.differencing.solve.diagnostics import ROUNDING, check_fit
-from bayesdebias.differencing.solve.estimate import Estimate, Problem, estimate
-from bayesdebias.differencing.solve.sensitivity import AUTO_ORDERS, best_order, solve_orders
-from bayesdebias.numerics import Floats, progress_bar, single_thread
+from bayesdebias.differencing.model.design import MAX_LAGS, read_design
+from bayesdebias.differencing.moments.correction import DEFAULT_ORDER, read_correction
+from bayesdebias.differencing.solve.fit import FitOptions, fit_panel
+from bayesdebias.differencing.solve.orders import AUTO_ORDERS
+from bayesdebias.numerics import single_thread
 
-_WIDEST_BLOCK = 8  # the furthest that an index may lie from its block's mean, in units of noise
+MAX_BLOCK = 10_000
 
 
 @public
@@ -135,9 +126,10 @@ def afd(
     """
     log = WarningLog()
     auto = isinstance(order, str) and order == "auto"
-    scheme = read_scheme(AUTO_ORDERS[0] if auto else order, bandwidth, score, correction)
-    center, lags = check_flag("center", center), check_integer("lags", lags, 0, MAX_LAGS)
-    block = None if block is None else check_integer("block", block, lags + 2, 10_000)
+    moments = read_correction(AUTO_ORDERS[0] if auto else order, bandwidth, score, correction)
+    center = check_flag("center", center)
+    lags = check_integer("lags", lags, 0, MAX_LAGS)
+    block = None if block is None else check_integer("block", block, lags + 2, MAX_BLOCK)
     columns = {"unit": unit, "time": time, "weights": weights, "cluster": cluster}
     options: dict[str, Any] = {
         "family": family,
@@ -147,94 +139,7 @@ def afd(
     }
     design = read_design(formula, data, log, lags=lags, center=center, **options, **columns)
 
+    wanted = FitOptions(moments, auto, prior, block, n_jobs)
+    solved = fit_panel(design, wanted, log, progress)
     with single_thread(), np.errstate(all="ignore"):
-        problem = _pose(design, prior, block, n_jobs, log)
-        design, made = problem.design, problem.design.outcome.family
-        table = made.valid_table(made.start)
-        load_kernels(problem.layout.blocks, table, progress)
-        if scheme.exact:
-            identification.check_exact_moments(problem.layout.blocks, table, lags, problem.law)
-        with progress_bar("Solving the moments", None, progress) as advance:
-            try:
-                plug_in = _try_plug_in(design, table)
-                starts = _starts(design, plug_in)
-                if prior is None:
-                    problem = _fit_default_prior(problem, starts[0])
-                found = estimate(problem, scheme, starts, advance)
-            except ConvergenceError as error:
-                if made.terms and not design.outcome.ordinal:
-                    hint = "Or the data say too little about the family's parameters: fix them."
-                    raise ConvergenceError(f"{error} {hint}") from None
-                if table.truncated and callable(family):
-                    raise ConvergenceError(f"{error} Another possible cause: {ROUNDING}") from None
-                raise
-            path: list[Estimate] = []
-            if auto:
-                others = [replace(scheme, order=q) for q in AUTO_ORDERS]
-                path = [e for e in solve_orders(problem, found, others, advance) if e is not None]
-                found = best_order(design, path)
-        check_fit(problem, found, plug_in, starts[0], log)
-        return build_result(problem, found, plug_in, path, log, formula, columns, seed)
-
-
-def _pose(
-    design: Design, prior: Any, block: int | None, n_jobs: int | None, log: WarningLog
-) -> Problem:
-    """Lay out the blocks and check that they determine every coefficient."""
-    identification.check_dynamic_length(design, log)
-    family = design.outcome.family
-    table = family.valid_table(family.start)
-    law = read_prior(prior, table, design)
-    varies = law.by_unit is not None
-    layout = lay_out(design.rows, design.center, block, varies)
-    members, owner = identification.informative_rows(design, layout, table)
-    keep = identification.identified_terms(design, members, owner, log)
-    if not keep.all():
-        design = drop_terms(design, keep)
-        layout = lay_out(design.rows, design.center, block, varies)
-    if table.ordered:
-        identification.check_separation(design, members, owner)
-    return Problem(design, layout, law, block, n_jobs)
-
-
-def _try_plug_in(design: Design, table: Table) -> PlugIn | None:
-    """Fit the uncorrected model, whose failure dooms the corrected one unless the family is odd."""
-    family = design.outcome.family
-    try:
-        return fit_plug_in(design.rows, family)
-    except ConvergenceError:
-        if design.outcome.ordinal or (table.ordered and not family.terms):
-            raise
-        return None
-
-
-def _fit_default_prior(problem: Problem, theta: Floats) -> Problem:
-    """Suit the default prior to the family's parameters, and the blocks to that prior.
-
-    An outlying regressor drags its unit's mean along, and so puts the centred effect where the
-    prior has no mass. Periods so far apart say nothing about each other, and are better parted.
-    """
-    design, blocks = problem.design, problem.layout.blocks
-    table = design.outcome.family.valid_table(theta)
-    problem = replace(problem, law=read_prior(None, table, design))
-    beta = theta[: blocks.x.shape[2]] / (_WIDEST_BLOCK * table.spread()[1])
-    beta[len(beta) - design.rows.lags :] = 0.0
-    if not design.center or np.abs(blocks.x @ beta).max() <= 1:
-        return problem
-    split = replace(problem, split_index=design.rows.x @ beta).under(problem.law)
-    return split if identification.survives(design, split.layout, table) else problem
-
-
-def _starts(design: Design, plug_in: PlugIn | None) -> list[Floats]:
-    """Start from the uncorrected estimate less its typical bias, and failing that from zero."""
-    rows, family, d = design.rows, design.outcome.family, design.rows.x.shape[1]
-    periods = max(rows.trials.sum() / len(rows.weights), 2.0)
-    guesses = [] if plug_in is None else [plug_in.root.x.copy()]
-    if family.terms and not design.outcome.ordinal:
-        # The uncorrected estimate of a shape can be much further out than the user's guess.
-        with contextlib.suppress(ConvergenceError):
-            guesses.insert(0, np.append(fit_plug_in(rows, family, hold=True).root.x, family.start))
-    for guess in guesses:
-        guess[: None if design.outcome.ordinal else d] *= 1 - 1 / periods
-        guess[d - rows.lags : d] += 3 / (periods + 1)
-    return [*guesses, np.append(np.zeros(d), family.start)]
+        return build_result(solved, log, formula, columns, seed)

@@ -10,25 +10,37 @@ from scipy import special
 
 from bayesdebias._errors import InputError, WarningLog
 from bayesdebias.data import check_flag, check_integer, check_size, public, split_formula
-from bayesdebias.differencing.model import design as _design
-from bayesdebias.differencing.model.family import Family
-from bayesdebias.differencing.model.histories import Blocks, distinct_rows, lay_out
+from bayesdebias.differencing.model.design import (
+    MAX_LAGS,
+    DiscretePanel,
+    build_design,
+    read_panel,
+    read_params,
+)
+from bayesdebias.differencing.model.family import TabulatedFamily
+from bayesdebias.differencing.model.histories import HistoryBlocks, distinct_rows, lay_out
 from bayesdebias.differencing.model.outcome import check_family, stated_outcome
-from bayesdebias.differencing.model.prior import Law, Rule, read_law, read_prior
+from bayesdebias.differencing.model.prior import (
+    EffectDistribution,
+    Quadrature,
+    read_law,
+    read_prior,
+)
 from bayesdebias.differencing.moments.correction import (
     DEFAULT_ORDER,
-    Scheme,
+    Correction,
+    read_correction,
     read_orders,
-    read_scheme,
 )
+from bayesdebias.differencing.moments.equations import prior_predictive
 from bayesdebias.differencing.moments.matrices import Histories, matrix_columns, same_shape
-from bayesdebias.differencing.post.labelled_matrices import read_params
 from bayesdebias.differencing.solve.estimate import NODE_COUNTS, WHAT, difference_step, place_nodes
 from bayesdebias.differencing.solve.identification import check_exact_moments
 from bayesdebias.numerics import Floats, Ints, Root, System, progress_bar, sandwich, single_thread
 
 MAX_POPULATION_OUTCOMES = 5_000_000
-_NODE_TOLERANCE = 1e-9
+_NODE_TOLERANCE = 1e-9  # of the expected moments; the paper prints biases as small as this
+_SETTLED_ORDER = 10  # from here on, one order's root is a better start for the next than the truth
 
 
 @public
@@ -101,21 +113,20 @@ def afd_population(
     ConvergenceError
         If the expected moments have no root near the truth.
     """
-    log, n = WarningLog(), check_integer("n", n, 1)
+    log = WarningLog()
+    n = check_integer("n", n, 1)
     center = check_flag("center", center)
-    lags = check_integer("lags", lags, 0, _design.MAX_LAGS)
+    lags = check_integer("lags", lags, 0, MAX_LAGS)
     if bandwidth is None:
-        schemes = read_orders(order, read_scheme(0, None, score, correction))
+        corrections = read_orders(order, read_correction(0, None, score, correction))
     else:
-        schemes = [read_scheme(order, bandwidth, score, correction)]
+        corrections = [read_correction(order, bandwidth, score, correction)]
     left, right = split_formula(formula)
     check_family(family, parameters, trials)
     columns = {"unit": unit, "time": time, "weights": weights}
-    panel = _design.read_panel(
-        [left, right] if lags else [right], data, log, trials, lags, **columns
-    )
+    panel = read_panel([left, right] if lags else [right], data, log, trials, lags, **columns)
     outcome = stated_outcome(panel.sample, left, family, parameters, trials, params, lags, progress)
-    design = _design.build_design(panel, right, outcome, log, lags, center, columns)
+    design = build_design(panel, right, outcome, log, lags, center, columns)
     if design.rows.run[-1] + 1 != len(design.units):
         raise InputError("A dynamic design cannot have gaps. State each stretch as its own unit.")
     truth = read_params(design, params, None)
@@ -126,31 +137,32 @@ def afd_population(
         population = _population(
             design, truth, law, read_law(effects, "effects", design.unit_means)
         )
-        if schemes[-1].exact:
+        if corrections[-1].exact:
             check_exact_moments(population.blocks, table, lags, law)
-        tables, theta = [], truth
-        with progress_bar("Orders", len(schemes), progress) as advance:
-            for scheme in schemes:
-                root, variance = population.solve(scheme, theta)
-                theta = root.x if scheme.order >= 10 else truth
+        tables = []
+        theta = truth
+        with progress_bar("Orders", len(corrections), progress) as advance:
+            for each in corrections:
+                root, variance = population.solve(each, theta)
+                theta = root.x if each.order >= _SETTLED_ORDER else truth
                 bias = (root.x - truth) / design.scales
-                tables.append(_table(design, scheme, truth, bias, np.diag(variance), n))
+                tables.append(_table(design, each, truth, bias, np.diag(variance), n))
                 advance()
     return pd.concat(tables, ignore_index=True)
 
 
 @dataclass(frozen=True)
-class _Population:
+class _StatedPopulation:
     """Kinds of unit, with the probability of each of their histories."""
 
-    blocks: Blocks
+    blocks: HistoryBlocks
     shares: Floats
     groups: list[Ints]  # of blocks with one shape
     probabilities: Floats  # of every history, group by group
-    family: Family
-    law: Law
+    family: TabulatedFamily
+    law: EffectDistribution
 
-    def moments(self, rule: Rule, scheme: Scheme, theta: Floats) -> Floats:
+    def moments(self, rule: Quadrature, correction: Correction, theta: Floats) -> Floats:
         """Evaluate the moments of every history."""
         table = self.family.table(theta)
         if table is None:
@@ -158,19 +170,20 @@ class _Population:
         parts = []
         for group in self.groups:
             blocks = self.blocks.take(group)
-            for which in same_shape(blocks, matrix_columns(blocks, rule, scheme)):
+            for which in same_shape(blocks, matrix_columns(blocks, rule, correction)):
                 histories = Histories.of(blocks.take(which), table, theta)
-                parts.append(histories.moments(rule, scheme).reshape(-1, len(theta)))
+                parts.append(histories.moments(rule, correction).reshape(-1, len(theta)))
         return np.concatenate(parts)
 
-    def solve(self, scheme: Scheme, theta: Floats) -> tuple[Root, Floats]:
+    def solve(self, correction: Correction, theta: Floats) -> tuple[Root, Floats]:
         """Find the root and the variance, on as many nodes as change the expected moments."""
         table = self.family.valid_table(theta)
         rule_of = place_nodes(self.law, self.blocks, self.shares, table, theta)
-        rule, value = rule_of(NODE_COUNTS[0]), np.full(len(theta), np.inf)
+        rule = rule_of(NODE_COUNTS[0])
+        value = np.full(len(theta), np.inf)
         for count in NODE_COUNTS:
             finer = rule_of(count)
-            moments = self.moments(finer, scheme, theta)
+            moments = self.moments(finer, correction, theta)
             value, before = self.probabilities @ moments, value
             if (
                 np.abs(value - before) <= _NODE_TOLERANCE * (self.probabilities @ moments**2)
@@ -178,19 +191,25 @@ class _Population:
                 break
             rule = finer
         system = System(
-            lambda at: self.moments(rule, scheme, at),
+            lambda at: self.moments(rule, correction, at),
             self.probabilities,
             WHAT,
             "Try another order, or a wider prior.",
-            max(difference_step(scheme), 1e-5),
+            max(difference_step(correction), 1e-5),
             hasty=False,
         )
         root, moments = system.finish(system.approach(theta)[0])
         return root, sandwich(root.jacobian, (moments.T * self.probabilities) @ moments)
 
 
-def _population(design: _design.Design, truth: Floats, law: Law, effects: Law) -> _Population:
-    rows, d = design.rows, design.rows.x.shape[1]
+def _population(
+    design: DiscretePanel,
+    truth: Floats,
+    law: EffectDistribution,
+    effects: EffectDistribution,
+) -> _StatedPopulation:
+    rows = design.rows
+    d = design.rows.x.shape[1]
     rows = replace(rows, y=np.zeros_like(rows.y))
     layout = lay_out(rows, design.center, len(rows.y), prior_varies=True)
     own = layout.blocks  # one for each unit, in order
@@ -198,7 +217,8 @@ def _population(design: _design.Design, truth: Floats, law: Law, effects: Law) -
     check_size(
         "the number of possible histories", total, MAX_POPULATION_OUTCOMES, "State fewer units."
     )
-    fixed, family = d - rows.lags, design.outcome.family
+    fixed = d - rows.lags
+    family = design.outcome.family
     table = family.valid_table(truth)
     # The true effects go with the regressors as given, not as centred.
     uncentred = own.x.copy()
@@ -212,20 +232,27 @@ def _population(design: _design.Design, truth: Floats, law: Law, effects: Law) -
     parts = []
     for group in groups:
         for which in same_shape(actual.take(group), len(rule.nodes)):
-            predictive = Histories.of(actual.take(group[which]), table, truth).posterior(rule)[1]
+            histories = Histories.of(actual.take(group[which]), table, truth)
+            predictive = prior_predictive(*histories.under(rule))
             parts.append((predictive * layout.totals[group[which], None]).ravel())
     blocks = replace(own, prior=own.prior * (law.by_unit is not None))
-    return _Population(blocks, layout.totals, groups, np.concatenate(parts), family, law)
+    return _StatedPopulation(blocks, layout.totals, groups, np.concatenate(parts), family, law)
 
 
 def _table(
-    design: _design.Design, scheme: Scheme, truth: Floats, bias: Floats, variance: Floats, n: int
+    design: DiscretePanel,
+    correction: Correction,
+    truth: Floats,
+    bias: Floats,
+    variance: Floats,
+    n: int,
 ) -> pd.DataFrame:
     variance = variance / design.scales**2
-    offset, critical = bias / np.sqrt(variance / n), special.ndtri(0.975)
+    offset = bias / np.sqrt(variance / n)
+    critical = special.ndtri(0.975)
     return pd.DataFrame(
         {
-            "order": np.nan if scheme.bandwidth else scheme.order,
+            "order": np.nan if correction.bandwidth else correction.order,
             "term": design.terms,
             "truth": truth / design.scales,
             "bias": bias,

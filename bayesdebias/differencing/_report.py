@@ -1,6 +1,5 @@
 """From a root of the moments to a labelled result."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,29 +8,34 @@ import pandas as pd
 
 from bayesdebias._errors import WarningLog
 from bayesdebias.differencing._result import AFDResult
-from bayesdebias.differencing.moments.profile import PlugIn
+from bayesdebias.differencing.moments.profile import FixedEffectsFit
 from bayesdebias.differencing.post.labelled_matrices import eigenvalues, typical_unit
-from bayesdebias.differencing.solve.estimate import Estimate, Problem, covariance, influence_of
-from bayesdebias.differencing.solve.sensitivity import estimated_errors
+from bayesdebias.differencing.solve.estimate import (
+    PanelProblem,
+    covariance,
+    influence_of,
+)
+from bayesdebias.differencing.solve.fit import PanelFit
+from bayesdebias.differencing.solve.orders import estimated_errors
 from bayesdebias.results import About, Result
 
 
 def build_result(
-    problem: Problem,
-    fit: Estimate,
-    plug_in: PlugIn | None,
-    path: Sequence[Estimate],
+    solved: PanelFit,
     log: WarningLog,
     formula: str,
     columns: dict[str, Any],
     seed: int,
 ) -> AFDResult:
-    """Label a fit; ``path`` holds the orders among which it was chosen, if it was."""
-    design, layout, scheme = problem.design, problem.layout, fit.scheme
+    """Label a fit."""
+    problem, fit, plug_in, path, _ = solved
+    design = problem.design
+    layout = problem.layout
+    correction = fit.correction
     shared = _about(problem, plug_in, log, formula, columns)
     facts = {
-        "Correction": f"{scheme}{'; order chosen by estimated error' if path else ''}",
-        "Prior": problem.law.description + ("; regressors centred" if design.center else ""),
+        "Correction": f"{correction}{'; order chosen by estimated error' if path else ''}",
+        "Prior": problem.prior.description + ("; regressors centred" if design.center else ""),
     }
     if layout.n_cut:
         facts["Blocks"] = (
@@ -49,9 +53,9 @@ def build_result(
         facts={**shared.facts, **facts},
     )
     diagnostics = fit.root.evidence | {
-        "order": None if scheme.bandwidth else scheme.order,
-        "bandwidth": scheme.bandwidth or None,
-        "prior": problem.law.description,
+        "order": None if correction.bandwidth else correction.order,
+        "bandwidth": correction.bandwidth or None,
+        "prior": problem.prior.description,
         "nodes": len(fit.rule.nodes),
         "node_shift": fit.node_shift,
         "n_units": len(design.units),
@@ -61,7 +65,7 @@ def build_result(
     }
     if path:
         errors = np.sqrt(estimated_errors(design, path))
-        orders = pd.Index([e.scheme.order for e in path], name="order")
+        orders = pd.Index([e.correction.order for e in path], name="order")
         diagnostics["rmse_by_order"] = pd.DataFrame(errors, orders, list(design.terms))
     extras: dict[str, Any] = {
         "plug_in": None,
@@ -86,12 +90,16 @@ def build_result(
         diagnostics=diagnostics,
         seed=seed,
         extras=extras,
-        live=(problem, fit),
+        live=solved,
     )
 
 
 def _about(
-    problem: Problem, plug_in: PlugIn | None, log: WarningLog, formula: str, columns: dict[str, Any]
+    problem: PanelProblem,
+    plug_in: FixedEffectsFit | None,
+    log: WarningLog,
+    formula: str,
+    columns: dict[str, Any],
 ) -> About:
     """Describe the sample, under the title of the uncorrected fit."""
     design = problem.design
@@ -107,9 +115,8 @@ def _about(
     if columns["weights"] is not None:
         facts["Weights"] = f"{columns['weights']!r}, as sampling weights"
     std_error = f"sandwich, clustered by {columns['unit']!r}"
-    if design.clusters is not None:
-        count = len(np.unique(design.clusters))
-        std_error = f"sandwich, clustered by {columns['cluster']!r} ({count:,} clusters)"
+    if columns["cluster"] is not None:
+        std_error = f"sandwich, {design.dependence.description}"
     return About(
         estimator=f"Uncorrected fixed effects ({design.outcome.family.name})",
         std_error=std_error,

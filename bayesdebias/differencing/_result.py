@@ -11,16 +11,23 @@ import xarray as xr
 from bayesdebias._errors import ConvergenceError
 from bayesdebias.bayes import to_container
 from bayesdebias.data import check_choice, check_integer, public
-from bayesdebias.differencing.moments.correction import Scheme, read_orders
-from bayesdebias.differencing.post import labelled_matrices as _matrices
+from bayesdebias.differencing.model.design import read_params
+from bayesdebias.differencing.moments.correction import Correction, read_orders
 from bayesdebias.differencing.post.average_effects import EFFECT_ORDER, average_effects
 from bayesdebias.differencing.post.effect_draws import effect_draws
-from bayesdebias.differencing.solve import sensitivity as _paths
-from bayesdebias.differencing.solve.estimate import Estimate, Problem
+from bayesdebias.differencing.post.labelled_matrices import (
+    eigenvalues,
+    find_units,
+    labelled_matrices,
+    typical_unit,
+)
+from bayesdebias.differencing.post.sensitivity import order_table, prior_table
+from bayesdebias.differencing.solve.estimate import CorrectedFit, PanelProblem
+from bayesdebias.differencing.solve.orders import PATH_ORDERS
 from bayesdebias.numerics import Floats
 from bayesdebias.results import BLUE, GREY, ORANGE, Result, new_axes, plot_order_path
 
-_SMALLEST_SHOWN = 1e-20
+_SMALLEST_SHOWN = 1e-20  # smaller eigenvalues are rounding error
 
 
 class AFDResult(Result):
@@ -68,7 +75,7 @@ class AFDResult(Result):
 
         def compute() -> Result:
             problem, fit = self._working("average_effects()")
-            own = int(min(fit.scheme.strength, EFFECT_ORDER))
+            own = int(min(fit.correction.strength, EFFECT_ORDER))
             used = own if order is None else check_integer("order", order, 0, 1000)
             terms, values, cov, notes = average_effects(problem, fit, used)
             about = replace(
@@ -105,8 +112,8 @@ class AFDResult(Result):
 
         def compute() -> pd.DataFrame:
             problem, fit = self._working("order_path()")
-            wanted = [*_paths.PATH_ORDERS, fit.scheme.order] if orders is None else orders
-            return _paths.order_table(problem, fit, read_orders(wanted, fit.scheme), progress)
+            wanted = [*PATH_ORDERS, fit.correction.order] if orders is None else orders
+            return order_table(problem, fit, read_orders(wanted, fit.correction), progress)
 
         return self._extra("order_path", compute) if orders is None else compute()
 
@@ -132,7 +139,7 @@ class AFDResult(Result):
         """
 
         def compute() -> pd.DataFrame:
-            return _paths.prior_table(*self._working("prior_sensitivity()"), priors, progress)
+            return prior_table(*self._working("prior_sensitivity()"), priors, progress)
 
         return self._extra("prior_sensitivity", compute) if priors is None else compute()
 
@@ -159,7 +166,7 @@ class AFDResult(Result):
         """
         if unit is None and params is None:
             return self._extra("spectrum")
-        return _matrices.eigenvalues(*self._one_unit("spectrum() with options", unit, params))
+        return eigenvalues(*self._one_unit("spectrum() with options", unit, params))
 
     @public
     def matrices(self, unit: Any = None, *, params: Any = None) -> xr.Dataset:
@@ -179,7 +186,7 @@ class AFDResult(Result):
             ``Q`` by ``future`` and ``outcome``, and the ``prior_predictive`` probabilities. An
             outcome is labelled period by period, as in ``"0,1,1,0"``.
         """
-        return _matrices.labelled_matrices(*self._one_unit("matrices()", unit, params))
+        return labelled_matrices(*self._one_unit("matrices()", unit, params))
 
     @public
     def effect_draws(self, units: Any = None, *, draws: int = 1000, seed: int = 0) -> Any:
@@ -208,15 +215,18 @@ class AFDResult(Result):
         count = check_integer("draws", draws, 1)
         return to_container(posterior=effect_draws(problem, fit, units, count, seed))
 
-    def _working(self, what: str) -> tuple[Problem, Estimate]:
-        return self._require_live(what)
+    def _working(self, what: str) -> tuple[PanelProblem, CorrectedFit]:
+        solved = self._require_live(what)
+        return solved.problem, solved.fit
 
-    def _one_unit(self, what: str, unit: Any, params: Any) -> tuple[Problem, Estimate, int, Floats]:
+    def _one_unit(
+        self, what: str, unit: Any, params: Any
+    ) -> tuple[PanelProblem, CorrectedFit, int, Floats]:
         problem, fit = self._working(what)
-        theta = _matrices.read_params(problem.design, {} if params is None else params, fit.root.x)
+        theta = read_params(problem.design, {} if params is None else params, fit.root.x)
         if unit is None:
-            return problem, fit, _matrices.typical_unit(problem, fit), theta
-        return problem, fit, int(_matrices.find_units(problem.design, [unit])[0]), theta
+            return problem, fit, typical_unit(problem, fit), theta
+        return problem, fit, int(find_units(problem.design, [unit])[0]), theta
 
     def _plot_order_path(self, ax: Any, terms: Sequence[str] | None = None) -> Any:
         path = self.order_path()
@@ -229,16 +239,19 @@ class AFDResult(Result):
         return axes
 
     def _plot_spectrum(self, ax: Any) -> Any:
-        values, ax = self.spectrum(), new_axes(ax)
+        values = self.spectrum()
+        ax = new_axes(ax)
         shown = values.iloc[: max(int((values > _SMALLEST_SHOWN).sum()) + 3, 16)]
         ax.semilogy(shown[shown > _SMALLEST_SHOWN], "o", color=BLUE, ms=4, label="Eigenvalue")
         zeros = shown.index[shown <= _SMALLEST_SHOWN]
         if len(zeros):
             label = f"Zero to rounding ({(values <= _SMALLEST_SHOWN).sum():,} of {len(values):,})"
             ax.plot(zeros, np.full(len(zeros), _SMALLEST_SHOWN), "v", color=GREY, ms=4, label=label)
-        scheme = Scheme(self._diagnostics["order"] or 0, self._diagnostics["bandwidth"] or 0.0)
-        if scheme.strength and not scheme.exact:
-            half = np.log(2) * scheme.bandwidth or -np.expm1(-np.log(2) / scheme.order)
+        correction = Correction(
+            self._diagnostics["order"] or 0, self._diagnostics["bandwidth"] or 0.0
+        )
+        if correction.strength and not correction.exact:
+            half = np.log(2) * correction.bandwidth or -np.expm1(-np.log(2) / correction.order)
             ax.axhline(half, color=ORANGE, ls="--", lw=1, label="Half removed by the correction")
         ax.xaxis.get_major_locator().set_params(integer=True)
         ax.set(xlabel="Rank", ylabel="Eigenvalue of Q")

@@ -1,12 +1,13 @@
 """From a table and a formula to the checked rows of a discrete-outcome panel."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesdebias._errors import IdentificationError, InputError, WarningLog
+from bayesdebias._errors import IdentificationError, InputError, WarningLog, nearest, some
 from bayesdebias.data import (
     Matrix,
     Panel,
@@ -18,9 +19,9 @@ from bayesdebias.data import (
     select_rows,
     split_formula,
 )
-from bayesdebias.differencing.model.histories import Rows
-from bayesdebias.differencing.model.outcome import Outcome, check_family, read_outcome
-from bayesdebias.numerics import Bools, Floats, Ints, column_scales, demean, group_sums
+from bayesdebias.differencing.model.histories import PanelRows
+from bayesdebias.differencing.model.outcome import CodedOutcome, check_family, read_outcome
+from bayesdebias.numerics import Bools, Dependence, Floats, Ints, column_scales, demean, group_sums
 
 MAX_ROWS = 20_000_000
 MAX_TERMS = 500
@@ -28,17 +29,17 @@ MAX_LAGS = 4
 
 
 @dataclass(frozen=True)
-class Design:
+class DiscretePanel:
     """A panel ready to fit, with the labels that results need."""
 
-    rows: Rows
-    outcome: Outcome
+    rows: PanelRows
+    outcome: CodedOutcome
     terms: tuple[str, ...]  # the regressors, the lags, then the family's parameters
     scales: Floats  # a term's coefficient is its internal value divided by this
     center: bool
     means: Floats  # (units, d) in the user's units; a lag's entry is its initial value
     units: pd.Index
-    clusters: Ints | None  # by unit
+    dependence: Dependence  # between units
     sample: Sample
     side: str  # the right side of the formula
     matrix: Matrix  # with the columns that were dropped
@@ -85,7 +86,7 @@ def read_design(
     center: bool,
     progress: bool,
     **columns: Any,
-) -> Design:
+) -> DiscretePanel:
     """Check and encode the input of a fit; ``columns`` are unit, time, weights and cluster."""
     left, right = split_formula(formula)
     check_family(family, parameters, trials)
@@ -97,12 +98,12 @@ def read_design(
 def build_design(
     panel: Panel,
     right: str,
-    outcome: Outcome,
+    outcome: CodedOutcome,
     log: WarningLog,
     lags: int,
     center: bool,
     columns: dict[str, Any],
-) -> Design:
+) -> DiscretePanel:
     """Add the lags, drop the terms that the effects absorb, and scale the rest."""
     modelled, lagged, run = _lags(panel, outcome.values[outcome.codes] if lags else None, lags)
     sample = panel.sample.take(modelled) if lags else panel.sample
@@ -131,9 +132,10 @@ def build_design(
     means = group_sums(x, units.codes) / lengths[:, None]
     if center:
         x = demean(x - means[units.codes], units.codes)
+    cluster = columns.get("cluster")
     span = np.ptp(outcome.values)
     scales = np.append(column_scales(x), np.full(lags, span))
-    rows = Rows(
+    rows = PanelRows(
         x=np.column_stack([x, lagged]) / scales,
         y=outcome.codes[modelled],
         trials=outcome.trials[modelled],
@@ -144,7 +146,7 @@ def build_design(
         weights=sample.weights(columns["weights"], units),
         timed=panel.time is not None,
     )
-    return Design(
+    return DiscretePanel(
         rows=rows,
         outcome=outcome,
         terms=(*names, *outcome.family.terms),
@@ -152,7 +154,7 @@ def build_design(
         center=center,
         means=np.column_stack([means, lagged[np.cumsum(lengths) - lengths]]),
         units=units.labels,
-        clusters=sample.clusters(columns.get("cluster"), log, units),
+        dependence=Dependence(sample.clusters(cluster, log, units), column=cluster),
         sample=sample,
         side=right,
         matrix=matrix,
@@ -162,7 +164,7 @@ def build_design(
     )
 
 
-def drop_terms(design: Design, keep: Bools) -> Design:
+def drop_terms(design: DiscretePanel, keep: Bools) -> DiscretePanel:
     """Keep the regressors marked true, and every lag and family parameter."""
     columns = np.append(keep, np.ones(design.rows.lags, bool))
     terms = np.append(columns, np.ones(len(design.outcome.family.terms), bool))
@@ -176,6 +178,22 @@ def drop_terms(design: Design, keep: Bools) -> Design:
         means=design.means[:, columns],
         kept=kept,
     )
+
+
+def read_params(design: DiscretePanel, params: Any, default: Floats | None) -> Floats:
+    """Put values by term on the internal scale; ``default`` stands in for those left out."""
+    if not isinstance(params, Mapping | pd.Series):
+        raise InputError(f"params must map terms to values, as in {{{design.terms[0]!r}: 1.0}}.")
+    theta = np.full(len(design.terms), np.nan) if default is None else default.copy()
+    for term, value in params.items():
+        if term not in design.terms:
+            raise InputError(f"There is no term {term!r}. {nearest(term, design.terms)}")
+        at = design.terms.index(term)
+        theta[at] = pd.to_numeric(value, errors="coerce") * design.scales[at]
+    missing = [term for term, v in zip(design.terms, theta, strict=True) if not np.isfinite(v)]
+    if missing:
+        raise InputError(f"params needs a finite number for {some(missing)}.")
+    return theta
 
 
 def _positive_weight(sample: Sample, weights: Any, unit: Any) -> Bools:

@@ -23,14 +23,18 @@ LINKS = {
     "ordered_logit": "logit",
     "binomial": "logit",
 }
+USER_WRITTEN = "user-written"
 _ERROR = 2e-12  # of interpolation, in a probability or its slope
 _JUMP = 1e-4  # a larger change that the slopes do not explain is a discontinuity
-_MOST_CELLS = 2_000_000
-_FLAT = 1e-20
+_MOST_CELLS = 2_000_000  # 16 MB; a finer table would be slower to read than it is worth
+_FLAT = 1e-20  # a slope below which the table need reach no further
+_NOISE = 1e-7  # the rounding that a user's formula may leave in a probability
+_CERTAIN = 0.999  # the probability that an extreme outcome must reach at the table's end
+_NO_SLOPE = 1e-14  # the rounding in the slope of a probability that has stopped moving
 
 
 @dataclass(frozen=True)
-class Table:
+class LinkTable:
     """Probabilities and their derivatives (points, outcomes, channels), from -reach to reach."""
 
     cells: Floats
@@ -45,13 +49,13 @@ class Table:
     def directions(self) -> Ints:
         """For each outcome, 1 if it grows ever likelier with the index, -1 if ever less, or 0."""
         slopes = self.cells[:, :, 1]
-        return (slopes.min(axis=0) > -1e-14).astype(int) - (slopes.max(axis=0) < 1e-14)
+        return (slopes.min(axis=0) > -_NO_SLOPE).astype(int) - (slopes.max(axis=0) < _NO_SLOPE)
 
     @property
     def ordered(self) -> bool:
         """Whether the index moves the whole distribution one way, to certainty at both ends."""
         slopes = np.cumsum(self.cells[:, :-1, 1], axis=1)
-        certain = self.cells[[0, -1], :, 0].max(axis=1).min() > 0.999
+        certain = self.cells[[0, -1], :, 0].max(axis=1).min() > _CERTAIN
         return bool(certain and (slopes.min() > -1e-12 or slopes.max() < 1e-12))
 
     @property
@@ -79,21 +83,21 @@ class Table:
 
 
 @dataclass(frozen=True)
-class Family:
+class TabulatedFamily:
     """A distribution of the outcome given the index, with any further parameters."""
 
     name: str
     distribution: Distribution
     terms: tuple[str, ...]
     start: Floats
-    tables: dict[bytes, Table | None] = field(default_factory=dict)
+    tables: dict[bytes, LinkTable | None] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
         """The number of possible outcomes."""
         return len(self.distribution.support)
 
-    def table(self, theta: Floats) -> Table | None:
+    def table(self, theta: Floats) -> LinkTable | None:
         """Tabulate at the parameters that end ``theta``; None if they are not valid."""
         parameters = np.array(theta[len(theta) - len(self.terms) :], dtype=float)
         key = parameters.tobytes()
@@ -103,7 +107,7 @@ class Family:
             self.tables[key] = _tabulate(self.distribution, parameters)
         return self.tables[key]
 
-    def valid_table(self, theta: Floats) -> Table:
+    def valid_table(self, theta: Floats) -> LinkTable:
         """Tabulate, or refuse."""
         table = self.table(theta)
         if table is None:
@@ -115,16 +119,16 @@ class Family:
         return table
 
 
-def builtin_family(name: str, shares: Floats, progress: bool) -> Family:
+def builtin_family(name: str, shares: Floats, progress: bool) -> TabulatedFamily:
     """Make a named family; the categories' ``shares`` give starting values for the cuts."""
     quantile = special.logit if LINKS[name] == "logit" else special.ndtri
     cuts = 1.5 * quantile(np.cumsum(shares)[:-1] / np.sum(shares))
     terms = tuple(f"cut{j}" for j in range(2, len(shares)))
     distribution = threshold_model(LINKS[name], len(shares), progress)
-    return Family(name.replace("_", " "), distribution, terms, cuts[1:] - cuts[0])
+    return TabulatedFamily(name.replace("_", " "), distribution, terms, cuts[1:] - cuts[0])
 
 
-def custom_family(function: Callable[..., Any], parameters: Any, progress: bool) -> Family:
+def custom_family(function: Callable[..., Any], parameters: Any, progress: bool) -> TabulatedFamily:
     """Make a family of the user's function, with starting values for its further arguments."""
     try:
         start = {str(k): np.array(v, dtype=float) for k, v in dict(parameters or {}).items()}
@@ -142,7 +146,7 @@ def custom_family(function: Callable[..., Any], parameters: Any, progress: bool)
         for j in range(value.size)
     )
     flat = np.concatenate([np.empty(0), *(value.ravel() for value in start.values())])
-    return Family("user-written", compile_family(function, start, progress), terms, flat)
+    return TabulatedFamily(USER_WRITTEN, compile_family(function, start, progress), terms, flat)
 
 
 def for_kernel(array: Floats, dtype: type = np.float64) -> Floats:
@@ -150,7 +154,7 @@ def for_kernel(array: Floats, dtype: type = np.float64) -> Floats:
     return np.require(array, dtype, ["C", "W"])
 
 
-def _tabulate(distribution: Distribution, parameters: Floats) -> Table | None:
+def _tabulate(distribution: Distribution, parameters: Floats) -> LinkTable | None:
     """Widen the table until its tails are flat, or narrow it to where the family holds."""
     reach = 32.0
     while reach < 1024:
@@ -164,27 +168,30 @@ def _tabulate(distribution: Distribution, parameters: Floats) -> Table | None:
         cells = _refined(distribution, parameters, reach)
         if cells is not None and np.abs(cells[[0, -1], :, 1]).max() > 1e-5:
             return None
-    return None if cells is None else Table(cells, reach)
+    return None if cells is None else LinkTable(cells, reach)
 
 
 def _refined(distribution: Distribution, parameters: Floats, reach: float) -> Floats | None:
     """Halve the spacing until interpolation is accurate, or is held back by the noise."""
-    points, previous = 4097, np.inf
+    points = 4097
+    previous = np.inf
     while True:
         cells = distribution.probabilities(np.linspace(-reach, reach, points), parameters)
         p = cells[:, :, 0]
-        if not np.allclose(p.sum(axis=1), 1, rtol=0, atol=1e-7):
+        if not np.allclose(p.sum(axis=1), 1, rtol=0, atol=_NOISE):
             return None
         broken = ~np.isfinite(cells)
         if broken.any():  # the log of a probability that has rounded to 0 or 1 has no gradient
-            still = np.abs(np.gradient(p, axis=0)) < 1e-14
+            still = np.abs(np.gradient(p, axis=0)) < _NO_SLOPE
             cells = np.where(broken & still[:, :, None], 0.0, cells)
         if not np.isfinite(cells).all() or not cells[:, :, 1].any():
             return None
+        # Six-point interpolation errs by at most this multiple of the sixth difference.
         error = 0.005 * np.abs(np.diff(cells[:, :, :2], 6, axis=0)).max()
-        stalled = previous / 1.5 < error < 1e-7
+        stalled = previous / 1.5 < error < _NOISE
         if error < _ERROR or stalled or 2 * cells.size > _MOST_CELLS:
             explained = (cells[1:, :, 1] + cells[:-1, :, 1]) * reach / (points - 1)
             smooth = np.abs(np.diff(p, axis=0) - explained).max() < _JUMP
             return np.ascontiguousarray(cells) if smooth else None
-        points, previous = 2 * points - 1, error
+        points = 2 * points - 1
+        previous = error

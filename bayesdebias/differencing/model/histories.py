@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesdebias.data import check_size
-from bayesdebias.numerics import Bools, Floats, Ints, demean, group_sums, stream
+from bayesdebias.numerics import Bools, Floats, Ints, ceil_div, demean, group_sums, stream
 
 WHOLE_OUTCOMES = 1024  # a history with no more possible outcomes than this is left whole
 MAX_OUTCOMES = 70_000
 MAX_TOTAL_OUTCOMES = 2_000_000_000
-_PIECE_OUTCOMES = 128
+_PIECE_OUTCOMES = 128  # pieces of 7 binary periods; longer ones add little precision
 
 
 @dataclass(frozen=True)
-class Rows:
+class PanelRows:
     """The modelled rows, sorted by unit and time."""
 
     x: Floats  # (n, d), scaled, with the lagged outcomes last
@@ -29,7 +29,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Blocks:
+class HistoryBlocks:
     """b histories of up to T periods, each with an effect of its own."""
 
     x: Floats  # (b, T, d); a lag that falls inside the block holds the lowest outcome's value
@@ -42,7 +42,7 @@ class Blocks:
     def __len__(self) -> int:
         return len(self.x)
 
-    def take(self, which: Ints | Bools | slice) -> "Blocks":
+    def take(self, which: Ints | Bools | slice) -> "HistoryBlocks":
         """Select some blocks."""
         x, y, trials, prior = (a[which] for a in (self.x, self.y, self.trials, self.prior))
         return replace(self, x=x, y=y, trials=trials, prior=prior)
@@ -59,10 +59,10 @@ class Blocks:
 
 
 @dataclass(frozen=True)
-class Layout:
+class BlockLayout:
     """The distinct blocks of a panel, and how they map to its units and rows."""
 
-    blocks: Blocks
+    blocks: HistoryBlocks
     totals: Floats  # the weight of each distinct block, summing to one
     distinct: Ints  # by block: its place in ``blocks``
     unit: Ints  # by block
@@ -81,13 +81,18 @@ class Layout:
 
 
 def lay_out(
-    rows: Rows, center: bool, block: int | None, prior_varies: bool, index: Floats | None = None
-) -> Layout:
+    rows: PanelRows,
+    center: bool,
+    block: int | None,
+    prior_varies: bool,
+    index: Floats | None = None,
+) -> BlockLayout:
     """Arrange the rows in blocks of up to ``block`` periods, or by the default limits.
 
     With ``index``, a block is also split until no row's index is more than 1 from its mean.
     """
-    size, (n_rows, d) = len(rows.lag_values), rows.x.shape
+    size = len(rows.lag_values)
+    n_rows, d = rows.x.shape
     # Binary periods with the same regressors are one binomial count (Example 1B).
     merge = size == 2 and rows.lags == 0
     kind = distinct_rows(rows.run, rows.x)[1] if merge else np.arange(n_rows)
@@ -95,7 +100,8 @@ def lay_out(
     n_whole = len(share)
     if index is not None:
         member_block, member_row, origin = _split(member_block, member_row, index, rows.lags > 0)
-        share, cut = share[origin], cut[origin]
+        share = share[origin]
+        cut = cut[origin]
     slots, first, slot = np.unique(
         member_block * n_rows + kind[member_row], return_index=True, return_inverse=True
     )
@@ -108,7 +114,9 @@ def lay_out(
         centre[:, :fixed] = group_sums(rows.x[member_row, :fixed], member_block) / lengths[:, None]
 
     shape = (len(share), period.max() + 1)
-    x, y, trials = np.zeros((*shape, d)), np.zeros(shape, np.int64), np.zeros(shape, np.int64)
+    x = np.zeros((*shape, d))
+    y = np.zeros(shape, np.int64)
+    trials = np.zeros(shape, np.int64)
     x[slot_block, period] = rows.x[member_row[first]] - centre[slot_block]
     x[np.abs(x) < 1e-14] = 0.0
     y[slot_block, period] = np.bincount(slot, rows.y[member_row])
@@ -121,7 +129,9 @@ def lay_out(
         states[:, column] -= rows.lag_values[0]
 
     unit = rows.unit[member_row[np.cumsum(lengths) - 1]]
-    blocks = Blocks(x, y, trials, unit if prior_varies else np.zeros_like(unit), states, size)
+    blocks = HistoryBlocks(
+        x, y, trials, unit if prior_varies else np.zeros_like(unit), states, size
+    )
     kept, distinct = distinct_rows(blocks.prior, x, y, trials)
     blocks = blocks.take(kept)
     remedy = "Lower block, or use fewer categories, trials or units."
@@ -130,7 +140,7 @@ def lay_out(
     check_size("the number of possible histories", outcomes.sum(), MAX_TOTAL_OUTCOMES, remedy)
     weight = share * rows.weights[unit]
     weight /= weight.sum()
-    return Layout(
+    return BlockLayout(
         blocks=blocks,
         totals=np.bincount(distinct, weight),
         distinct=distinct,
@@ -164,7 +174,7 @@ def distinct_rows(*arrays: Floats) -> tuple[Ints, Ints]:
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[leader]
 
 
-def _members(rows: Rows, kind: Ints, block: int | None) -> tuple[Ints, Ints, Floats, Bools]:
+def _members(rows: PanelRows, kind: Ints, block: int | None) -> tuple[Ints, Ints, Floats, Bools]:
     """List each block's rows, and give the blocks' weights and which of them are pieces."""
     size = len(rows.lag_values)
     lengths = np.bincount(rows.run)
@@ -181,9 +191,11 @@ def _members(rows: Rows, kind: Ints, block: int | None) -> tuple[Ints, Ints, Flo
         most = np.maximum(np.maximum(piece, np.minimum(whole, 4)), least).astype(np.int64)
         long = (log_outcomes > np.log(WHOLE_OUTCOMES + 0.5)) & (lengths > most)
     else:
-        most, long = np.full(len(lengths), block), lengths > block
+        most = np.full(len(lengths), block)
+        long = lengths > block
     member_row = [np.flatnonzero(~long[rows.run])]
-    counts, share = [lengths[~long]], [np.ones((~long).sum())]
+    counts = [lengths[~long]]
+    share = [np.ones((~long).sum())]
     for length, limit in np.unique(np.column_stack([lengths, most])[long], axis=0):
         pieces = _pieces(length, limit, dynamic=rows.lags > 0)
         begin = starts[long & (lengths == length) & (most == limit)]
@@ -206,9 +218,11 @@ def _split(block: Ints, row: Ints, index: Floats, dynamic: bool) -> tuple[Ints, 
     """
     order = np.arange(len(row)) if dynamic else np.lexsort((index[row], block))
     row = row[order]
-    value, opens = index[row], np.diff(block, prepend=-1) > 0
+    value = index[row]
+    opens = np.diff(block, prepend=-1) > 0
     while True:
-        piece, starts = np.cumsum(opens) - 1, np.flatnonzero(opens)
+        piece = np.cumsum(opens) - 1
+        starts = np.flatnonzero(opens)
         wide = np.maximum.reduceat(np.abs(demean(value, piece)), starts) > 1
         if not wide.any():
             return piece, row[np.lexsort((row, piece))], block[starts]
@@ -224,8 +238,8 @@ def _pieces(length: int, limit: int, dynamic: bool) -> Ints:
     is cut a second time into interleaved periods.
     """
     overlap = int(dynamic)
-    count = -(-(length - overlap) // (limit - overlap))
-    periods = -(-(length - overlap) // count) + overlap
+    count = ceil_div(length - overlap, limit - overlap)
+    periods = ceil_div(length - overlap, count) + overlap
     begin = np.arange(count) * (length - periods) // (count - 1)
     stretches = begin[:, None] + np.arange(periods)
     if dynamic:

@@ -8,13 +8,14 @@ and in the family's parameters.
 import numba
 import numpy as np
 
+from bayesdebias import numerics
 from bayesdebias.numerics import Floats, Ints
 
 # Sums may be reordered, which lets them vectorise, but NaN and infinity keep their meaning.
 # A function that is not inlined has two copies, ordered differently, and which one runs depends on
 # whether its caller came from the cache.
-compiled = numba.njit(
-    cache=True, forceinline=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
+compiled = numerics.compiled(
+    forceinline=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz"}
 )
 inlined = numba.njit(inline="always")
 
@@ -24,7 +25,9 @@ _FAR = 1e6
 @inlined
 def _lagrange(f: float) -> tuple[float, float, float, float, float, float]:
     """Weigh the points -2, ..., 3 to interpolate at f in [0, 1)."""
-    low, mid, high = (f + 2) * (f + 1), f * (f - 1), (f - 2) * (f - 3)
+    low = (f + 2) * (f + 1)
+    mid = f * (f - 1)
+    high = (f - 2) * (f - 3)
     return (
         (f + 1) * mid * high * (-1 / 120),
         (f + 2) * mid * high * (1 / 24),
@@ -91,7 +94,8 @@ def _repeat_trials(out: Floats, channels: int, trials: int) -> None:
     out[2 * channels :] = 0.0
     for done in range(1, trials):
         for count in range(done + 1, -1, -1):
-            m, below = count * channels, max(count - 1, 0) * channels
+            m = count * channels
+            below = max(count - 1, 0) * channels
             up = 1.0 if count else 0.0
             # The derivatives need only the distribution of one trial fewer.
             for c in range(channels - 1 if done == trials - 1 else 0, -1, -1):
@@ -121,7 +125,8 @@ def _log_slopes(
     values: Floats, reach: float, channels: int, z: float, outcome: int
 ) -> tuple[float, float, float, int, tuple[float, ...]]:
     """Give an outcome's probability, the two derivatives of its log, and where they were read."""
-    points, m = len(values), outcome * channels
+    points = len(values)
+    m = outcome * channels
     density = (points - 1) / (2 * reach)
     at = max(2.0, min((z + reach) * density, points - 3.001))
     i = int(at)
@@ -157,7 +162,10 @@ def profile(
     for unit in range(len(effects)):
         if np.isinf(effects[unit]):
             continue
-        effect, low, high, stride = effects[unit], -np.inf, np.inf, 1.0
+        effect = effects[unit]
+        low = -np.inf
+        high = np.inf
+        stride = 1.0
         for _ in range(1000):
             slope = curvature = 0.0
             for r in range(bounds[unit], bounds[unit + 1]):
@@ -180,7 +188,8 @@ def profile(
             if min(abs(step), high - low) < 1e-12 * (1 + abs(effect)) or abs(slope) < 1e-15:
                 break
             if abs(step) > stride:
-                step, stride = np.sign(step) * stride, min(2 * stride, _FAR)
+                step = np.sign(step) * stride
+                stride = min(2 * stride, _FAR)
             effect = effect + step if low < effect + step < high else (low + high) / 2
         effects[unit] = effect
     return scores

@@ -10,7 +10,12 @@ import pandas as pd
 
 from bayesdebias._errors import InputError, some
 from bayesdebias.data import Sample, _outcomes, check_choice, check_integer, check_size
-from bayesdebias.differencing.model.family import LINKS, Family, builtin_family, custom_family
+from bayesdebias.differencing.model.family import (
+    LINKS,
+    TabulatedFamily,
+    builtin_family,
+    custom_family,
+)
 from bayesdebias.numerics import Floats, Ints
 
 MAX_CATEGORIES = 20
@@ -18,11 +23,11 @@ MAX_TRIALS = 256
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CodedOutcome:
     """An outcome coded for its family."""
 
     name: str
-    family: Family
+    family: TabulatedFamily
     codes: Ints
     trials: Ints
     values: Floats  # the number that each code stands for
@@ -49,7 +54,7 @@ def check_family(family: Any, parameters: Any, trials: Any) -> None:
 
 def read_outcome(
     sample: Sample, side: str, family: Any, parameters: Any, trials: Any, progress: bool
-) -> Outcome:
+) -> CodedOutcome:
     """Code the observed outcome."""
     values = sample.outcome(side)
     if _is_ordinal(family) and trials is None:
@@ -60,7 +65,8 @@ def read_outcome(
         return replace(outcome, codes=codes, labels=labels, coding=coding)
     outcome = _blank(sample, values.name, family, parameters, trials, np.ones(2), progress)
     if trials is not None:
-        successes, counts = _outcomes.counts(values), outcome.trials
+        successes = _outcomes.counts(values)
+        counts = outcome.trials
         if (successes > counts).any():
             raise InputError(
                 f"The outcome {values.name!r} exceeds the number of trials in "
@@ -86,7 +92,7 @@ def stated_outcome(
     params: Any,
     lags: int,
     progress: bool,
-) -> Outcome:
+) -> CodedOutcome:
     """Describe the outcome of a population, whose values matter only as initial conditions."""
     names = params.keys() if isinstance(params, Mapping | pd.Series) else ()
     cuts = sum(bool(re.fullmatch(r"cut\d+", str(name))) for name in names)
@@ -108,7 +114,7 @@ def _blank(
     trials: Any,
     shares: Floats,
     progress: bool,
-) -> Outcome:
+) -> CodedOutcome:
     """Make the family, and an outcome that is always at its lowest."""
     check_size("the number of categories", len(shares), MAX_CATEGORIES, "Merge some.")
     counts = (
@@ -126,11 +132,12 @@ def _blank(
     support = made.distribution.support
     if trials is not None and (_is_ordinal(family) or support.tolist() != [0, 1]):
         raise InputError("trials needs a binary family, such as 'logit' or 'probit'.")
-    codes, labels = np.zeros(sample.nobs, np.int64), tuple(map(str, support))
-    return Outcome(str(name), made, codes, counts.astype(np.int64), support * 1.0, labels, "")
+    codes = np.zeros(sample.nobs, np.int64)
+    labels = tuple(map(str, support))
+    return CodedOutcome(str(name), made, codes, counts.astype(np.int64), support * 1.0, labels, "")
 
 
-def _in_support(values: pd.Series, outcome: Outcome) -> Ints:
+def _in_support(values: pd.Series, outcome: CodedOutcome) -> Ints:
     numbers = _outcomes.continuous(values)
     unknown = np.setdiff1d(numbers, outcome.values)
     if len(unknown):

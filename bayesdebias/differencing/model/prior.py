@@ -1,4 +1,8 @@
-"""Distributions of the effects, and the few nodes that stand for one in every integral."""
+"""The prior of the effects, and the few nodes that stand for it in every integral.
+
+`read_prior` takes what the user gave, or makes the default. `EffectDistribution.rule` reduces it
+to a `Quadrature`, which is all that the moments see of it.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,8 +14,8 @@ from scipy.linalg import eigh_tridiagonal
 from bayesdebias._errors import InputError
 from bayesdebias.bayes import Density, compile_density
 from bayesdebias.data import check_size
-from bayesdebias.differencing.model.design import Design
-from bayesdebias.differencing.model.family import Table
+from bayesdebias.differencing.model.design import DiscretePanel
+from bayesdebias.differencing.model.family import LinkTable
 from bayesdebias.numerics import Floats
 
 MAX_GRID_POINTS = 100_000
@@ -19,9 +23,11 @@ MAX_GRID_POINTS = 100_000
 # when the effects lie far from zero, and wider ones when they lie near it.
 _STATIC_WIDTH = 2.75
 _DYNAMIC_WIDTH = 2.5
-_FINE = 4000
+_FINE = 4000  # points that hold a continuous law; several times the most nodes
 _TAIL = 1e-16  # the mass left out on each side
-_CELLS = 2_000_000
+_CELLS = 2_000_000  # densities evaluated at a time
+_MANY_UNITS = 2000  # with a density for each of more units, the points are thinned
+_LOST_MASS = 0.02  # more than the midpoint rule loses on any density that it has located
 
 
 class Grid:
@@ -57,7 +63,8 @@ class Grid:
                 "all zero. Remove the entries that are not."
             )
         check_size("the number of grid points", len(at), MAX_GRID_POINTS, "Use a coarser grid.")
-        self._points, self._weights = at, mass / mass.sum()
+        self._points = at
+        self._weights = mass / mass.sum()
 
     @property
     def points(self) -> Floats:
@@ -76,7 +83,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Rule:
+class Quadrature:
     """Nodes (K,) and their weights: one row for all units, or a row for each."""
 
     nodes: Floats
@@ -84,7 +91,7 @@ class Rule:
 
 
 @dataclass(frozen=True)
-class Law:
+class EffectDistribution:
     """A distribution held as masses on many sorted points, averaged over units if they differ."""
 
     points: Floats
@@ -97,7 +104,7 @@ class Law:
         """Find the points below which the given shares of the mass lie."""
         return self.points[np.searchsorted(np.cumsum(self.mass)[:-1], shares)]
 
-    def rule(self, count: int, centre: float, width: float) -> Rule:
+    def rule(self, count: int, centre: float, width: float) -> Quadrature:
         """Make the Gaussian rule for this law in tanh((effect - centre) / width).
 
         The likelihood changes only near ``centre``, so in that variable the nodes gather where
@@ -109,23 +116,25 @@ class Law:
         nodes = centre + width * np.arctanh(np.clip(nodes, -1 + 1e-16, 1 - 1e-16))
         return self.on(np.clip(nodes, self.points[0], self.points[-1]), weights)
 
-    def on(self, nodes: Floats, weights: Floats) -> Rule:
+    def on(self, nodes: Floats, weights: Floats) -> Quadrature:
         """Share out the average law's weights among the units, by their densities."""
         if self.by_unit is None:
-            return Rule(nodes, weights[None] / weights.sum())
+            return Quadrature(nodes, weights[None] / weights.sum())
         density = self.by_unit(nodes) + 1e-300
         density *= weights / density.mean(axis=0)
-        return Rule(nodes, density / density.sum(axis=1, keepdims=True))
+        return Quadrature(nodes, density / density.sum(axis=1, keepdims=True))
 
 
-def normal_law(mean: float, sd: float) -> Law:
+def normal_law(mean: float, sd: float) -> EffectDistribution:
     """Make a normal law."""
     z = np.linspace(-8.2, 8.2, _FINE)
     mass = np.exp(-(z**2) / 2)
-    return Law(mean + sd * z, mass / mass.sum(), False, f"normal, mean {mean:.3g}, sd {sd:.3g}")
+    return EffectDistribution(
+        mean + sd * z, mass / mass.sum(), False, f"normal, mean {mean:.3g}, sd {sd:.3g}"
+    )
 
 
-def read_prior(given: Any, table: Table, design: Design) -> Law:
+def read_prior(given: Any, table: LinkTable, design: DiscretePanel) -> EffectDistribution:
     """Read the prior, or centre a wide normal where the family's outcome changes."""
     if given is not None:
         law = read_law(given, "prior", design.unit_means)
@@ -136,7 +145,7 @@ def read_prior(given: Any, table: Table, design: Design) -> Law:
     return normal_law(centre, (_DYNAMIC_WIDTH if design.rows.lags else _STATIC_WIDTH) * scale)
 
 
-def read_law(given: Any, option: str, means: Callable[[], Any]) -> Law:
+def read_law(given: Any, option: str, means: Callable[[], Any]) -> EffectDistribution:
     """Read a Grid, a PyMC distribution, or a function from the units' ``means()`` to either."""
     units = 1
     if callable(given):
@@ -154,7 +163,7 @@ def read_law(given: Any, option: str, means: Callable[[], Any]) -> Law:
         kept = given.weights > 0
         points, codes = np.unique(given.points[kept], return_inverse=True)
         mass = np.bincount(codes, given.weights[kept])
-        return Law(points, mass, True, f"grid of {len(points):,} points")
+        return EffectDistribution(points, mass, True, f"grid of {len(points):,} points")
     density = compile_density(given, option)
     if density.count not in (1, units):
         raise InputError(
@@ -163,11 +172,11 @@ def read_law(given: Any, option: str, means: Callable[[], Any]) -> Law:
         )
     points, mass = _discretise(density, option)
     mean = mass @ points
-    low, high = Law(points, mass, False, "").quantile([0.025, 0.975])
+    low, high = EffectDistribution(points, mass, False, "").quantile([0.025, 0.975])
     where = "by unit" if density.count > 1 else f"mean {round(mean, 3) + 0.0:.3g}"
     description = f"{density.name}, {where}, 95% from {low:.2g} to {high:.2g}"
     by_unit = density if density.count > 1 else None
-    return Law(points, mass, density.discrete, description, by_unit)
+    return EffectDistribution(points, mass, density.discrete, description, by_unit)
 
 
 def _discretise(density: Density, option: str) -> tuple[Floats, Floats]:
@@ -181,8 +190,10 @@ def _discretise(density: Density, option: str) -> tuple[Floats, Floats]:
         points = np.arange(-1000.0, 1001.0)
         mass = average(points)
     else:
-        count = _FINE if density.count <= 2000 else _FINE // 8
-        low, high, centre = -1e5, 1e5, 0.0
+        count = _FINE if density.count <= _MANY_UNITS else _FINE // 8
+        low = -1e5
+        high = 1e5
+        centre = 0.0
         for _ in range(3):
             edges = np.linspace(np.arcsinh(low - centre), np.arcsinh(high - centre), count + 1)
             middle = (edges[1:] + edges[:-1]) / 2
@@ -194,7 +205,7 @@ def _discretise(density: Density, option: str) -> tuple[Floats, Floats]:
             inside = np.flatnonzero((np.cumsum(mass) > least) & (mass[::-1].cumsum()[::-1] > least))
             low, high = centre + np.sinh(edges[[max(inside[0] - 1, 0), min(inside[-1] + 2, count)]])
             centre = points[np.searchsorted(np.cumsum(mass), mass.sum() / 2)]
-    if not abs(mass.sum() - 1) < 0.02:
+    if not abs(mass.sum() - 1) < _LOST_MASS:
         raise InputError(
             f"The density of {option} integrates to {mass.sum():.3g}, not 1: it is improper, or "
             "too narrow or too far from zero to locate. Pass a proper distribution or a bd.Grid."
@@ -207,7 +218,8 @@ def _gauss(points: Floats, mass: Floats, count: int) -> tuple[Floats, Floats]:
     """Find the Gaussian rule of a discrete law by Lanczos steps (Golub and Welsch 1969)."""
     basis = np.empty((count + 1, len(points)))
     basis[0] = np.sqrt(mass)
-    diagonal, beside = [], []
+    diagonal = []
+    beside = []
     for step in range(count):
         vector = points * basis[step]
         diagonal.append(vector @ basis[step])

@@ -19,13 +19,13 @@ _ZERO = 1e-16
 
 
 @dataclass(frozen=True)
-class Scheme:
+class Correction:
     """The moment function S h(Q) δ(y) of equation (19)."""
 
     order: float = DEFAULT_ORDER
     bandwidth: float = 0.0  # if positive, it replaces the order
     score: str = "integrated"
-    correction: str = "posterior"
+    variant: str = "posterior"  # or "plug_in", for the Q of equation (23)
 
     @property
     def exact(self) -> bool:
@@ -35,7 +35,7 @@ class Scheme:
     @property
     def standard(self) -> bool:
         """Whether the score is the integrated one and Q the posterior predictive."""
-        return self.score == "integrated" and self.correction == "posterior"
+        return self.score == "integrated" and self.variant == "posterior"
 
     @property
     def strength(self) -> float:
@@ -55,11 +55,11 @@ class Scheme:
             how = f"soft threshold, bandwidth {self.bandwidth:g}"
         else:
             how = "exact (infinite order)" if self.exact else f"order {self.order:,.0f}"
-        variant = ", plug-in variant" if self.correction == "plug_in" else ""
+        variant = ", plug-in variant" if self.variant == "plug_in" else ""
         return f"{how}, {self.score} score{variant}"
 
 
-def read_scheme(order: Any, bandwidth: Any, score: Any, correction: Any) -> Scheme:
+def read_correction(order: Any, bandwidth: Any, score: Any, correction: Any) -> Correction:
     """Check the options that choose the moments."""
     check_choice("score", score, ("integrated", "profile"))
     check_choice("correction", correction, ("posterior", "plug_in"))
@@ -82,16 +82,18 @@ def read_scheme(order: Any, bandwidth: Any, score: Any, correction: Any) -> Sche
             "correction='plug_in' takes only a finite order, as its small eigenvalues do not "
             "mark valid moments. Use correction='posterior'."
         )
-    return Scheme(order if order == math.inf else int(order), bandwidth or 0.0, score, correction)
+    return Correction(
+        order if order == math.inf else int(order), bandwidth or 0.0, score, correction
+    )
 
 
-def read_orders(orders: Any, like: Scheme) -> list[Scheme]:
+def read_orders(orders: Any, like: Correction) -> list[Correction]:
     """Check one order or several, for the score and correction of ``like``."""
     listed = [orders] if np.ndim(orders) == 0 else list(orders)
     if not listed:
         raise InputError("The list of orders is empty. Give at least one.")
-    schemes = {read_scheme(order, None, like.score, like.correction) for order in listed}
-    return sorted(schemes, key=lambda scheme: scheme.order)
+    corrections = {read_correction(order, None, like.score, like.variant) for order in listed}
+    return sorted(corrections, key=lambda correction: correction.order)
 
 
 def _is_number(value: Any) -> bool:

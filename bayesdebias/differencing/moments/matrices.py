@@ -10,30 +10,31 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdebias.data import check_size
-from bayesdebias.differencing.model.family import Table
-from bayesdebias.differencing.model.histories import Blocks, distinct_rows
-from bayesdebias.differencing.model.prior import Rule
-from bayesdebias.differencing.moments.correction import Scheme
+from bayesdebias.differencing.model.family import LinkTable
+from bayesdebias.differencing.model.histories import HistoryBlocks, distinct_rows
+from bayesdebias.differencing.model.prior import Quadrature
+from bayesdebias.differencing.moments import equations
+from bayesdebias.differencing.moments.correction import Correction
 from bayesdebias.differencing.moments.profile import profile_scores
 from bayesdebias.numerics import Floats, Ints
 
 MAX_CELLS = 40_000_000
-_CHUNK_CELLS = 200_000
-_FEW_STEPS = 5
+_CHUNK_CELLS = 200_000  # of the matrices worked on together, so that they stay in the cache
+_FEW_STEPS = 5  # past this order, an eigendecomposition is quicker than repeating the step
 
 
 @dataclass(frozen=True)
 class Histories:
     """Every outcome of b blocks that share their numbers of trials, at one value of θ."""
 
-    blocks: Blocks
-    table: Table
+    blocks: HistoryBlocks
+    table: LinkTable
     theta: Floats
     y: Ints  # (Y, T)
     state: Ints  # (Y, T): the state of the lags in each period
 
     @classmethod
-    def of(cls, blocks: Blocks, table: Table, theta: Floats) -> "Histories":
+    def of(cls, blocks: HistoryBlocks, table: LinkTable, theta: Floats) -> "Histories":
         """Enumerate the histories, with the last period changing fastest."""
         sizes = blocks.sizes[0][blocks.trials[0] > 0]
         y = np.indices(sizes).reshape(len(sizes), -1).T
@@ -57,20 +58,16 @@ class Histories:
             product = (product[:, :, None] * by_start).reshape(len(p), -1, p.shape[-1])
         return product
 
-    def posterior(self, rule: Rule) -> tuple[Floats, Floats, Floats]:
-        """Compute f(y | α), the prior predictive (b, Y) and the posterior (b, Y, K) of (11)."""
-        likelihood = self.likelihood(rule.nodes)
-        joint = likelihood * rule.weights[self.blocks.prior, None]
-        predictive = joint.sum(axis=2)
-        joint *= _reciprocal(predictive)[..., None]
-        return likelihood, predictive, joint
+    def under(self, rule: Quadrature) -> tuple[Floats, Floats]:
+        """Give the likelihood at the prior's nodes, and each block's weights (b, K) on them."""
+        return self.likelihood(rule.nodes), rule.weights[self.blocks.prior]
 
-    def integrated_score(self, rule: Rule, posterior: Floats) -> Floats:
+    def integrated_score(self, rule: Quadrature, posterior: Floats) -> Floats:
         """Compute equation (12) for every history: (b, Y, parameters)."""
         slopes = []
         for t in range(self.y.shape[1]):
             cells = self._period(t, rule.nodes)
-            ratios = cells[:, :, :, 1:] * _reciprocal(cells[:, :, :, :1])
+            ratios = cells[:, :, :, 1:] * equations.reciprocal(cells[:, :, :, :1])
             own = ratios[:, self.state[:, t], self.y[:, t]]
             slopes.append(np.einsum("byck,byk->byc", own, posterior))
         return self._by_parameter(np.stack(slopes, axis=2))
@@ -85,47 +82,24 @@ class Histories:
         slopes, effects = profile_scores(self.table, index.ravel(), y, trials, owner)
         return self._by_parameter(slopes.reshape(*index.shape, -1)), effects.reshape(b, count)
 
-    def moments(self, rule: Rule, scheme: Scheme) -> Floats:
+    def moments(self, rule: Quadrature, correction: Correction) -> Floats:
         """Compute S h(Q) for every history: (b, Y, parameters)."""
-        if not scheme.standard:
+        likelihood, prior = self.under(rule)
+        if not correction.standard:
             score, effects = self.profile_score()
-        if scheme.score == "integrated" or scheme.correction == "posterior":
-            likelihood, predictive, posterior = self.posterior(rule)
-        if scheme.score == "integrated":
-            score = self.integrated_score(rule, posterior)
-        if scheme.correction == "plug_in":  # equation (23)
-            step = np.eye(len(self.y)) - self.likelihood(effects).mT
-            if scheme.order > len(self.y):
-                return np.linalg.matrix_power(step, int(scheme.order)) @ score
-            for _ in range(int(scheme.order)):
-                score = step @ score
-            return score
-        if scheme.order <= _FEW_STEPS:  # equation (16), repeated
-            for _ in range(int(scheme.order)):
-                score = score - posterior @ (likelihood.mT @ score)
-            return score
-        root, half = self.factor(rule, likelihood, predictive)
-        scaled = score * np.sqrt(predictive)[..., None]
-        if scheme.exact:  # singular values resolve eigenvalues that B'B would lose to rounding
-            left, singular, right = np.linalg.svd(half, full_matrices=False)
-            gain = scheme.removed(singular**2) * _reciprocal(singular)
-            solved = right.mT @ (gain[..., None] * (left.mT @ scaled))
-        else:
-            eigenvalues, vectors = np.linalg.eigh(half.mT @ half)
-            eigenvalues = np.maximum(eigenvalues, 1e-100)
-            gain = scheme.removed(eigenvalues) / eigenvalues
-            solved = vectors @ (gain[..., None] * (vectors.mT @ (half.mT @ scaled)))
-        return score - posterior @ (solved * _reciprocal(root)[..., None])
+        if correction.score == "integrated":
+            score = self.integrated_score(rule, equations.posterior(likelihood, prior))
+        if correction.variant == "plug_in":
+            fitted = self.likelihood(effects)
+            return equations.plug_in_corrected_score(score, fitted, int(correction.order))
+        if correction.order <= _FEW_STEPS:
+            return equations.corrected_score(score, likelihood, prior, int(correction.order))
+        return equations.filtered_score(score, likelihood, prior, correction)
 
-    def factor(self, rule: Rule, likelihood: Floats, predictive: Floats) -> tuple[Floats, Floats]:
-        """Give W^(1/2), and B = P^(-1/2) F W^(1/2), for which BB' is the symmetric form of Q."""
-        root = np.sqrt(rule.weights[self.blocks.prior])
-        return root, likelihood * root[:, None] * np.sqrt(_reciprocal(predictive))[..., None]
-
-    def eigenvalues(self, rule: Rule) -> Floats:
+    def eigenvalues(self, rule: Quadrature) -> Floats:
         """Find the eigenvalues of Q (b, Y), largest first."""
-        half = self.factor(rule, *self.posterior(rule)[:2])[1]
-        found = np.minimum(np.linalg.svd(half, compute_uv=False) ** 2, 1.0)
+        factor = equations.symmetric_factor(*self.under(rule))
+        found = np.minimum(np.linalg.svd(factor, compute_uv=False) ** 2, 1.0)
         return np.pad(found, ((0, 0), (0, len(self.y) - found.shape[1])))
 
     def _index(self) -> Floats:
@@ -148,7 +122,7 @@ class Histories:
         return np.concatenate([beta, slopes[..., 1:].sum(axis=2)], axis=2)
 
 
-def same_shape(blocks: Blocks, columns: float) -> Iterator[Ints]:
+def same_shape(blocks: HistoryBlocks, columns: float) -> Iterator[Ints]:
     """Yield small sets of blocks that share their trials; a matrix has up to ``columns``."""
     first, shape = distinct_rows(blocks.trials)
     members = np.split(np.argsort(shape, kind="stable"), np.cumsum(np.bincount(shape))[:-1])
@@ -159,11 +133,6 @@ def same_shape(blocks: Blocks, columns: float) -> Iterator[Ints]:
         yield from np.array_split(which, min(len(which), 1 + len(which) * cells // _CHUNK_CELLS))
 
 
-def matrix_columns(blocks: Blocks, rule: Rule, scheme: Scheme) -> float:
-    """Count the columns of the widest matrix that a scheme needs."""
-    return max(len(rule.nodes), blocks.outcomes.max() if scheme.correction == "plug_in" else 0)
-
-
-def _reciprocal(values: Floats) -> Floats:
-    """Invert, with zero for what has underflowed."""
-    return np.divide(1.0, values, out=np.zeros_like(values), where=values > 1e-290)
+def matrix_columns(blocks: HistoryBlocks, rule: Quadrature, correction: Correction) -> float:
+    """Count the columns of the widest matrix that a correction needs."""
+    return max(len(rule.nodes), blocks.outcomes.max() if correction.variant == "plug_in" else 0)

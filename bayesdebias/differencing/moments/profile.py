@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdebias._errors import ConvergenceError, IdentificationError, some
-from bayesdebias.differencing.model.family import Family, Table, for_kernel
-from bayesdebias.differencing.model.histories import Rows
+from bayesdebias.differencing.model.family import LinkTable, TabulatedFamily, for_kernel
+from bayesdebias.differencing.model.histories import PanelRows
 from bayesdebias.numerics import Bools, Floats, Ints, Root, System, group_sums
 
 _WHAT = "The fixed-effects likelihood equations"
@@ -18,7 +18,7 @@ _REMEDY = (
 
 
 @dataclass(frozen=True)
-class PlugIn:
+class FixedEffectsFit:
     """The fixed-effects fit."""
 
     root: Root
@@ -26,7 +26,7 @@ class PlugIn:
     effects: Floats  # of the units where they are finite
 
 
-def unbounded(table: Table, y: Ints, trials: Ints, owner: Ints) -> Ints:
+def unbounded(table: LinkTable, y: Ints, trials: Ints, owner: Ints) -> Ints:
     """Mark with 1 or -1 the histories that an infinite effect fits best, and the rest with 0."""
     directions = table.directions
     if len(directions) == 2:
@@ -37,23 +37,25 @@ def unbounded(table: Table, y: Ints, trials: Ints, owner: Ints) -> Ints:
     return np.where(np.abs(total) == np.bincount(owner), np.sign(total), 0).astype(int)
 
 
-class Profile:
+class ProfiledEffects:
     """Rows sorted by owner, whose effects are refitted from their latest values."""
 
-    def __init__(self, table: Table, y: Ints, trials: Ints, owner: Ints) -> None:
+    def __init__(self, table: LinkTable, y: Ints, trials: Ints, owner: Ints) -> None:
         self.ends = unbounded(table, y, trials, owner)
-        self.owner, self.lengths = owner, np.bincount(owner)
+        self.owner = owner
+        self.lengths = np.bincount(owner)
         self.copies = 2 if trials.max() > 1 else 1
         if self.copies == 2:  # a count is its failures and its successes
             self.y = np.tile([0, 1], len(y))
             self.repeats = np.column_stack([trials - y, y]).ravel().astype(float)
         else:
-            self.y, self.repeats = for_kernel(y, np.int64), np.ones(len(y))
+            self.y = for_kernel(y, np.int64)
+            self.repeats = np.ones(len(y))
         self.bounds = self.copies * np.append(0, np.cumsum(self.lengths))
         self.effects = np.array([0.0, np.inf, -np.inf])[self.ends]
         self.levels = np.zeros(len(self.ends))
 
-    def scores(self, table: Table, index: Floats) -> Floats:
+    def scores(self, table: LinkTable, index: Floats) -> Floats:
         """Find each row's score in the index and the family's parameters at the best effects."""
         from bayesdebias.differencing.model.interpolate import profile
 
@@ -68,26 +70,28 @@ class Profile:
 
 
 def profile_scores(
-    table: Table, index: Floats, y: Ints, trials: Ints, owner: Ints
+    table: LinkTable, index: Floats, y: Ints, trials: Ints, owner: Ints
 ) -> tuple[Floats, Floats]:
     """Fit each owner's effect afresh, and return the rows' scores and the effects."""
-    fitted = Profile(table, y, trials, owner)
+    fitted = ProfiledEffects(table, y, trials, owner)
     return fitted.scores(table, index), fitted.effects
 
 
-def fit_plug_in(rows: Rows, family: Family, hold: bool = False) -> PlugIn:
+def fit_plug_in(rows: PanelRows, family: TabulatedFamily, hold: bool = False) -> FixedEffectsFit:
     """Solve the profile score's equations; ``hold`` keeps the family at its starting values."""
-    table, d = family.valid_table(family.start), rows.x.shape[1]
+    table = family.valid_table(family.start)
+    d = rows.x.shape[1]
     finite: Bools = unbounded(table, rows.y, rows.trials, rows.unit) == 0
     used = finite[rows.unit]
     owner = (np.cumsum(finite) - 1)[rows.unit[used]]
-    fitted = Profile(table, rows.y[used], rows.trials[used], owner)
+    fitted = ProfiledEffects(table, rows.y[used], rows.trials[used], owner)
     # The effects absorb the units' means, so the problem is solved in deviations from them.
     means = group_sums(rows.x[used], owner) / fitted.lengths[:, None]
     x = rows.x[used] - means[owner]
     spread = np.append(np.sqrt((x**2).mean(axis=0)), np.ones(len(family.terms)))
     x /= spread[:d]
-    weights, starts = rows.weights[finite] / rows.weights.sum(), fitted.bounds[:-1] // fitted.copies
+    weights = rows.weights[finite] / rows.weights.sum()
+    starts = fitted.bounds[:-1] // fitted.copies
 
     def scores(theta: Floats) -> Floats:
         current = family.table(theta)
@@ -104,7 +108,8 @@ def fit_plug_in(rows: Rows, family: Family, hold: bool = False) -> PlugIn:
         System, weights=weights, what=_WHAT, remedy=_REMEDY, stride=np.inf, patience=60
     )
     held = solver(lambda beta: scores(np.append(beta, family.start))[:, :d])
-    theta, system = np.zeros(d), held if hold else solver(scores)
+    theta = np.zeros(d)
+    system = held if hold else solver(scores)
     if family.terms and not hold:  # a link's shape has no effect until the index varies
         theta = np.append(held.approach(theta)[0], family.start)
         _check_parameters(scores(theta), family.terms)
@@ -116,7 +121,7 @@ def fit_plug_in(rows: Rows, family: Family, hold: bool = False) -> PlugIn:
     by_unit[finite] = at_root * weights[:, None]
     spread = spread[: len(theta)]
     root = Root(root.x / spread, root.jacobian * spread, root.iterations, root.step)
-    return PlugIn(root, by_unit, fitted.effects - means @ root.x[:d])
+    return FixedEffectsFit(root, by_unit, fitted.effects - means @ root.x[:d])
 
 
 def _check_parameters(scores: Floats, terms: tuple[str, ...]) -> None:

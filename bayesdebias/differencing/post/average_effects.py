@@ -11,14 +11,14 @@ from scipy import sparse
 
 from bayesdebias._errors import IdentificationError, WarningLog, some
 from bayesdebias.data import Contrast, contrasts
-from bayesdebias.differencing.model.design import Design
-from bayesdebias.differencing.model.family import Table
-from bayesdebias.differencing.model.histories import Blocks
-from bayesdebias.differencing.model.prior import Rule
-from bayesdebias.differencing.moments.correction import Scheme
+from bayesdebias.differencing.model.design import DiscretePanel
+from bayesdebias.differencing.model.family import LinkTable
+from bayesdebias.differencing.model.histories import HistoryBlocks
+from bayesdebias.differencing.model.prior import Quadrature
+from bayesdebias.differencing.moments.correction import Correction
 from bayesdebias.differencing.moments.evaluate import own_prior, run_kernel
-from bayesdebias.differencing.solve.estimate import Estimate, Problem
-from bayesdebias.numerics import Floats, Ints, demean, group_sums, meat, parallel_map, symmetric
+from bayesdebias.differencing.solve.estimate import CorrectedFit, PanelProblem
+from bayesdebias.numerics import Floats, Ints, demean, group_sums, parallel_map, symmetric
 
 EFFECT_ORDER = 100
 _CHUNK_ROWS = 4000
@@ -29,8 +29,8 @@ _STEP = 1e-6
 class _Chunk:
     """Some blocks with their rows, and each contrast's shifts of those rows."""
 
-    blocks: Blocks
-    rule: Rule
+    blocks: HistoryBlocks
+    rule: Quadrature
     block: Ints
     period: Ints
     weight: Floats
@@ -38,11 +38,14 @@ class _Chunk:
 
 
 def average_effects(
-    problem: Problem, fit: Estimate, order: int
+    problem: PanelProblem, fit: CorrectedFit, order: int
 ) -> tuple[list[str], Floats, Floats, list[str]]:
     """Return the effects' names, their estimates and covariance, and notes on them."""
-    design, layout, theta = problem.design, problem.layout, fit.root.x
-    outcome, rows = design.outcome, design.rows
+    design = problem.design
+    layout = problem.layout
+    theta = fit.root.x
+    outcome = design.outcome
+    rows = design.rows
     moves, skipped = _identified_contrasts(design)
     names = [move.name for move in moves] + list(design.terms[design.kept.sum() :][: rows.lags])
     if not names:
@@ -74,12 +77,15 @@ def average_effects(
     ]
     centred = sums - np.outer(np.bincount(layout.member_block, weight), values)
     influence = group_sums(centred, layout.unit, len(design.units)) + fit.influence @ gradient
-    cov = symmetric(meat(influence, design.clusters))
+    cov = symmetric(design.dependence.variance(influence))
     return names, values, cov, _notes(problem, weight, by_category, skipped)
 
 
-def _notes(problem: Problem, weight: Floats, by_category: bool, skipped: list[str]) -> list[str]:
-    design, layout = problem.design, problem.layout
+def _notes(
+    problem: PanelProblem, weight: Floats, by_category: bool, skipped: list[str]
+) -> list[str]:
+    design = problem.design
+    layout = problem.layout
     binary = design.outcome.values.tolist() == [0, 1]
     target = "the probability of a success" if binary else "the expected outcome"
     notes = [
@@ -99,19 +105,22 @@ def _notes(problem: Problem, weight: Floats, by_category: bool, skipped: list[st
     return notes
 
 
-def _identified_contrasts(design: Design) -> tuple[list[Contrast], list[str]]:
+def _identified_contrasts(design: DiscretePanel) -> tuple[list[Contrast], list[str]]:
     """Find the shifts of the kept columns, and name the changes that the effects absorb in part.
 
     Dropping a column assumes a relation between it and the others. A change that breaks the
     relation would have an effect that depends on the dropped coefficient.
     """
-    matrix, kept, run = design.matrix, design.kept, design.rows.run
+    matrix = design.matrix
+    kept = design.kept
+    run = design.rows.run
     every = contrasts(matrix, design.side, design.sample.frame)
     rescale = sparse.diags_array(1 / design.scales[: kept.sum()])
     if not kept.all():
         within = demean(matrix.values, run)
         relation = np.linalg.lstsq(within[:, kept] @ rescale, within[:, ~kept])[0]
-    moves, skipped = [], []
+    moves = []
+    skipped = []
     for move in every:
         low, high = (shift[:, np.flatnonzero(kept)] @ rescale for shift in (move.low, move.high))
         dropped = (move.high - move.low)[:, np.flatnonzero(~kept)]
@@ -124,8 +133,11 @@ def _identified_contrasts(design: Design) -> tuple[list[Contrast], list[str]]:
     return moves, skipped
 
 
-def _chunks(problem: Problem, rule: Rule, moves: list[Contrast], weight: Floats) -> list[_Chunk]:
-    layout, chunks = problem.layout, []
+def _chunks(
+    problem: PanelProblem, rule: Quadrature, moves: list[Contrast], weight: Floats
+) -> list[_Chunk]:
+    layout = problem.layout
+    chunks = []
     most = max(_CHUNK_ROWS // len(layout.blocks.states), 1)
     firsts = np.unique(layout.member_block[::most])
     for first, last in zip(firsts, [*firsts[1:], len(layout.unit)], strict=True):
@@ -144,7 +156,7 @@ def _chunks(problem: Problem, rule: Rule, moves: list[Contrast], weight: Floats)
 
 
 def _chunk_effects(
-    table: Table,
+    table: LinkTable,
     theta: Floats,
     order: int,
     payoff: Floats,
@@ -154,8 +166,10 @@ def _chunk_effects(
     chunk: _Chunk,
 ) -> Floats:
     """Sum the rows' weighted effects within each block: (b, effects)."""
-    blocks, nodes, d = chunk.blocks, chunk.rule.nodes, chunk.blocks.x.shape[2]
-    posterior = run_kernel(blocks, table, chunk.rule, theta, Scheme(order + 1))[1]
+    blocks = chunk.blocks
+    nodes = chunk.rule.nodes
+    d = chunk.blocks.x.shape[2]
+    posterior = run_kernel(blocks, table, chunk.rule, theta, Correction(order + 1))[1]
     x = blocks.x[chunk.block, chunk.period]
     index = (x @ theta[:d])[:, None] + blocks.states @ theta[:d]
     mass = posterior[chunk.block, None]
@@ -172,14 +186,16 @@ def _chunk_effects(
     level = functools.cache(lambda: mean(np.zeros(1), everywhere))
 
     def moved(shift: Floats) -> Floats:
-        which, values = np.flatnonzero(shift), level().copy()
+        which = np.flatnonzero(shift)
+        values = level().copy()
         if len(which):
             values[which] = mean(shift[which, None], which)
         return values
 
     effects = []
     for move in chunk.moves:
-        low, high = move.low @ theta[: d - lags], move.high @ theta[: d - lags]
+        low = move.low @ theta[: d - lags]
+        high = move.high @ theta[: d - lags]
         effects.append(
             slope() * (high - low)[:, None] if move.derivative else moved(high) - moved(low)
         )
@@ -193,7 +209,9 @@ def _chunk_effects(
     return group_sums(np.hstack(effects) * chunk.weight[:, None], chunk.block, len(blocks))
 
 
-def _state_probabilities(blocks: Blocks, table: Table, nodes: Floats, theta: Floats) -> Floats:
+def _state_probabilities(
+    blocks: HistoryBlocks, table: LinkTable, nodes: Floats, theta: Floats
+) -> Floats:
     """Find the chance of each state of the lags in each period, given the effect: (b, T, S, K)."""
     count, periods, d = blocks.x.shape
     states = len(blocks.states)

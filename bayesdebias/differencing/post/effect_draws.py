@@ -6,28 +6,33 @@ import numpy as np
 import xarray as xr
 
 from bayesdebias.data import check_size
-from bayesdebias.differencing.model.prior import Law
+from bayesdebias.differencing.model.prior import EffectDistribution
 from bayesdebias.differencing.post.labelled_matrices import find_units
-from bayesdebias.differencing.solve.estimate import Estimate, Problem
+from bayesdebias.differencing.solve.estimate import CorrectedFit, PanelProblem
 from bayesdebias.numerics import Floats, stream
 
 MAX_DRAWN = 50_000_000
-_CELLS = 800
+_CELLS = 800  # of the grid; a cell is then a few hundredths of a posterior's width
 _MEANING = "Draws from each unit's posterior of its effect, given the estimated coefficients."
 
 
-def effect_draws(problem: Problem, fit: Estimate, units: Any, draws: int, seed: int) -> xr.Dataset:
+def effect_draws(
+    problem: PanelProblem, fit: CorrectedFit, units: Any, draws: int, seed: int
+) -> xr.Dataset:
     """Draw by inverting each posterior's distribution function on a fine grid."""
-    design, theta = problem.design, fit.root.x
-    rows, d = design.rows, design.rows.x.shape[1]
+    design = problem.design
+    theta = fit.root.x
+    rows = design.rows
+    d = design.rows.x.shape[1]
     chosen = np.arange(len(design.units))
     if units is not None:
         chosen = find_units(design, [units] if np.ndim(units) == 0 else list(units))
     check_size("units times draws", len(chosen) * draws, MAX_DRAWN, "Ask for fewer of either.")
     table = design.outcome.family.valid_table(theta)
-    points, mass, edges = _cells(problem.law)
-    priors = problem.law.on(points, mass).weights
-    index, bounds = rows.x @ theta[:d], np.searchsorted(rows.unit, np.arange(len(design.units) + 1))
+    points, mass, edges = _cells(problem.prior)
+    priors = problem.prior.on(points, mass).weights
+    index = rows.x @ theta[:d]
+    bounds = np.searchsorted(rows.unit, np.arange(len(design.units) + 1))
     drawn = np.empty((draws, len(chosen)))
     for column, unit in enumerate(chosen):
         own = np.arange(bounds[unit], bounds[unit + 1])
@@ -65,7 +70,7 @@ def effect_draws(problem: Problem, fit: Estimate, units: Any, draws: int, seed: 
     )
 
 
-def _cells(law: Law) -> tuple[Floats, Floats, Floats | None]:
+def _cells(law: EffectDistribution) -> tuple[Floats, Floats, Floats | None]:
     """Give the points and masses to draw from, with the cells' edges if the law is continuous."""
     if law.discrete:
         return law.points, law.mass, None

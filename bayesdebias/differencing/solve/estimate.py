@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesdebias._errors import ConvergenceError
-from bayesdebias.differencing.model.design import Design
-from bayesdebias.differencing.model.family import Table
-from bayesdebias.differencing.model.histories import Blocks, Layout, lay_out
-from bayesdebias.differencing.model.prior import Law, Rule
-from bayesdebias.differencing.moments.correction import Scheme
-from bayesdebias.differencing.moments.evaluate import Moments
-from bayesdebias.numerics import Floats, Ints, Root, System, invert, meat, symmetric
+from bayesdebias.differencing.model.design import DiscretePanel
+from bayesdebias.differencing.model.family import LinkTable
+from bayesdebias.differencing.model.histories import BlockLayout, HistoryBlocks, lay_out
+from bayesdebias.differencing.model.prior import EffectDistribution, Quadrature
+from bayesdebias.differencing.moments.correction import Correction
+from bayesdebias.differencing.moments.evaluate import CorrectedMoments
+from bayesdebias.numerics import Floats, Ints, Root, System, invert, symmetric
 
 NODE_COUNTS = (32, 48, 64, 96, 128, 192, 256, 384, 512)
 WHAT = "The corrected moments"
@@ -27,29 +27,30 @@ _CHECKED_BLOCKS = 2000
 
 
 @dataclass(frozen=True)
-class Problem:
-    """A panel and a prior, to which any scheme can be applied."""
+class PanelProblem:
+    """A panel and a prior, to which any correction can be applied."""
 
-    design: Design
-    layout: Layout
-    law: Law
+    design: DiscretePanel
+    layout: BlockLayout
+    prior: EffectDistribution
     block: int | None
     n_jobs: int | None
     split_index: Floats | None = None
 
-    def under(self, law: Law) -> "Problem":
+    def under(self, prior: EffectDistribution) -> "PanelProblem":
         """Lay the panel out afresh for a prior."""
-        design, varies = self.design, law.by_unit is not None
+        design = self.design
+        varies = prior.by_unit is not None
         layout = lay_out(design.rows, design.center, self.block, varies, self.split_index)
-        return replace(self, law=law, layout=layout)
+        return replace(self, prior=prior, layout=layout)
 
 
 @dataclass(frozen=True)
-class Estimate:
+class CorrectedFit:
     """A root of the moments, on the internal scale."""
 
-    scheme: Scheme
-    rule: Rule
+    correction: Correction
+    rule: Quadrature
     root: Root
     rows: Floats  # the distinct blocks' moments
     influence: Floats  # (units, parameters): each unit's share of the estimation error
@@ -62,19 +63,19 @@ def influence_of(root: Root, scores: Floats) -> Floats:
     return -scores @ invert(root.jacobian).T
 
 
-def covariance(design: Design, influence: Floats) -> Floats:
+def covariance(design: DiscretePanel, influence: Floats) -> Floats:
     """Compute the sandwich of equation (22) in the user's units."""
-    return symmetric(meat(influence, design.clusters)) / np.outer(design.scales, design.scales)
+    return symmetric(design.dependence.variance(influence)) / np.outer(design.scales, design.scales)
 
 
-def difference_step(scheme: Scheme) -> float:
+def difference_step(correction: Correction) -> float:
     """Choose the step of the Jacobian; rounding error in the moments grows with the order."""
-    return 1e-6 if scheme.strength <= 2000 else 1e-5 if scheme.strength <= 50_000 else 5e-5
+    return 1e-6 if correction.strength <= 2000 else 1e-5 if correction.strength <= 50_000 else 5e-5
 
 
 def place_nodes(
-    law: Law, blocks: Blocks, weights: Floats, table: Table, theta: Floats
-) -> Callable[[int], Rule]:
+    law: EffectDistribution, blocks: HistoryBlocks, weights: Floats, table: LinkTable, theta: Floats
+) -> Callable[[int], Quadrature]:
     """Aim the nodes at the effects for which outcomes are uncertain, and await their number."""
     centre, scale = table.spread()
     index = blocks.x @ theta[: blocks.x.shape[2]]
@@ -88,22 +89,22 @@ def place_nodes(
 
 
 def estimate(
-    problem: Problem,
-    scheme: Scheme,
+    problem: PanelProblem,
+    correction: Correction,
     starts: Sequence[Floats],
     advance: Callable[[], None] = lambda: None,
-    near: Estimate | None = None,
-) -> Estimate:
+    near: CorrectedFit | None = None,
+) -> CorrectedFit:
     """Solve from the first start that leads to a root; ``near`` lends its nodes and slope."""
     for start in starts[:-1]:
         try:
-            return _estimate_from(problem, scheme, start, advance, near)
+            return _estimate_from(problem, correction, start, advance, near)
         except ConvergenceError:
             near = None
-    return _estimate_from(problem, scheme, starts[-1], advance, near)
+    return _estimate_from(problem, correction, starts[-1], advance, near)
 
 
-def checked_blocks(layout: Layout) -> tuple[Ints, Floats]:
+def checked_blocks(layout: BlockLayout) -> tuple[Ints, Floats]:
     """Pick an evenly spread sample of the blocks for side checks, with weights that sum to one."""
     count = len(layout.blocks)
     # Steps of the golden ratio cannot fall in with any pattern in the blocks' order.
@@ -112,32 +113,34 @@ def checked_blocks(layout: Layout) -> tuple[Ints, Floats]:
     return which, layout.totals[which] / layout.totals[which].sum()
 
 
-def _fewest_nodes(blocks: Blocks, scheme: Scheme) -> int:
+def _fewest_nodes(blocks: HistoryBlocks, correction: Correction) -> int:
     """Start with nodes to spare, unless the panel is large enough for their cost to be felt."""
-    if scheme.exact or len(blocks) <= 5000:
+    if correction.exact or len(blocks) <= 5000:
         return NODE_COUNTS[0]
     return 16 if blocks.trials.sum(axis=1).max() <= 4 else 24
 
 
 def _estimate_from(
-    problem: Problem,
-    scheme: Scheme,
+    problem: PanelProblem,
+    correction: Correction,
     theta: Floats,
     advance: Callable[[], None],
-    near: Estimate | None,
-) -> Estimate:
-    design, layout, law = problem.design, problem.layout, problem.law
+    near: CorrectedFit | None,
+) -> CorrectedFit:
+    design = problem.design
+    layout = problem.layout
+    law = problem.prior
     family = design.outcome.family
     rule_of = place_nodes(law, layout.blocks, layout.totals, family.valid_table(theta), theta)
     tolerance = _GRID_TOLERANCE if law.discrete else _NODE_TOLERANCE
-    fewest = _fewest_nodes(layout.blocks, scheme) if near is None else len(near.rule.nodes)
+    fewest = _fewest_nodes(layout.blocks, correction) if near is None else len(near.rule.nodes)
     counts = [count for count in (16, 24, *NODE_COUNTS) if count >= min(fewest, NODE_COUNTS[-1])]
     rule = rule_of(counts[0]) if near is None else near.rule
     slope = None if near is None else near.root.jacobian
     which, weights = checked_blocks(layout)
     for count in [*counts[1:], 768]:
-        moments = Moments(layout.blocks, family, rule, scheme, problem.n_jobs)
-        step = difference_step(scheme)
+        moments = CorrectedMoments(layout.blocks, family, rule, correction, problem.n_jobs)
+        step = difference_step(correction)
         system = System(moments, layout.totals, WHAT, REMEDY, step, moments.touched, advance)
         theta, slope = system.approach(theta, slope)
         shift = 0.0
@@ -150,4 +153,4 @@ def _estimate_from(
             break
     root, rows = system.finish(theta)
     influence = influence_of(root, layout.by_unit(rows, len(design.units)))
-    return Estimate(scheme, moments.rule, root, rows, influence, shift, shift <= tolerance)
+    return CorrectedFit(correction, moments.rule, root, rows, influence, shift, shift <= tolerance)

@@ -4,20 +4,24 @@ import numpy as np
 
 from bayesdebias._errors import IdentificationError, SilentLog, WarningLog
 from bayesdebias.data import check_panel_separation, independent_columns
-from bayesdebias.differencing.model.design import Design
-from bayesdebias.differencing.model.family import Table
-from bayesdebias.differencing.model.histories import Blocks, Layout
-from bayesdebias.differencing.model.prior import Law, Rule
+from bayesdebias.differencing.model.design import DiscretePanel
+from bayesdebias.differencing.model.family import LinkTable
+from bayesdebias.differencing.model.histories import BlockLayout, HistoryBlocks
+from bayesdebias.differencing.model.prior import EffectDistribution, Quadrature
 from bayesdebias.differencing.moments.matrices import Histories
 from bayesdebias.differencing.moments.profile import unbounded
 from bayesdebias.numerics import Bools, Floats, Ints, stream
 
-_PROBE_OUTCOMES = 5000
+_PROBE_OUTCOMES = 5000  # a larger probe would cost more than the fit
+_ZERO = 1e-10  # singular values below this are rounding error, which is about _ROUNDING
+_ROUNDING = 1e-12
+_GAP = 1e3  # a probit's singular values fall by less than this from one to the next
 
 
-def check_dynamic_length(design: Design, log: WarningLog) -> None:
+def check_dynamic_length(design: DiscretePanel, log: WarningLog) -> None:
     """Refuse histories too short to tell state dependence from a unit's effect."""
-    lags, longest = design.rows.lags, np.bincount(design.rows.run).max()
+    lags = design.rows.lags
+    longest = np.bincount(design.rows.run).max()
     if lags and longest < 3:
         raise IdentificationError(
             f"With lags={lags}, some units must be seen in {lags + 3} consecutive periods to tell "
@@ -30,9 +34,13 @@ def check_dynamic_length(design: Design, log: WarningLog) -> None:
         )
 
 
-def informative_rows(design: Design, layout: Layout, table: Table) -> tuple[Ints, Ints]:
+def informative_rows(
+    design: DiscretePanel, layout: BlockLayout, table: LinkTable
+) -> tuple[Ints, Ints]:
     """List the rows of the blocks whose outcome is not always at one extreme, and their blocks."""
-    rows, members, block = design.rows, layout.member_row, layout.member_block
+    rows = design.rows
+    members = layout.member_row
+    block = layout.member_block
     varies = unbounded(table, rows.y[members], rows.trials[members], block) == 0
     varies &= np.bincount(block) > 1
     if not varies.any():
@@ -43,9 +51,10 @@ def informative_rows(design: Design, layout: Layout, table: Table) -> tuple[Ints
     return members[varies[block]], (np.cumsum(varies) - 1)[block[varies[block]]]
 
 
-def identified_terms(design: Design, members: Ints, block: Ints, log: WarningLog) -> Bools:
+def identified_terms(design: DiscretePanel, members: Ints, block: Ints, log: WarningLog) -> Bools:
     """Mark the regressors that vary on their own where the outcome does, and warn of the rest."""
-    lags, d = design.rows.lags, design.rows.x.shape[1]
+    lags = design.rows.lags
+    d = design.rows.x.shape[1]
     where = "units whose outcome changes"
     keep = independent_columns(design.rows.x[members], design.terms[:d], log, block, where)
     if not keep.any() or not keep[d - lags :].all():
@@ -56,7 +65,7 @@ def identified_terms(design: Design, members: Ints, block: Ints, log: WarningLog
     return keep[: d - lags]
 
 
-def survives(design: Design, layout: Layout, table: Table) -> bool:
+def survives(design: DiscretePanel, layout: BlockLayout, table: LinkTable) -> bool:
     """Tell whether a finer layout still determines every coefficient."""
     try:
         members, block = informative_rows(design, layout, table)
@@ -68,24 +77,28 @@ def survives(design: Design, layout: Layout, table: Table) -> bool:
     return bool(complete)
 
 
-def check_separation(design: Design, members: Ints, block: Ints) -> None:
+def check_separation(design: DiscretePanel, members: Ints, block: Ints) -> None:
     """Refuse regressors that predict the outcome perfectly within blocks.
 
     A middle outcome is a failure at the cut above it and a success at the cut below. In a
     user's family with parameters only its rank counts, as those may move the cuts at will.
     """
     rows = design.rows
-    x, y = rows.x[members], rows.y[members]
+    x = rows.x[members]
+    y = rows.y[members]
     top = rows.trials[members] * (len(rows.lag_values) - 1)
     if top.max() > 1 and (design.outcome.ordinal or not design.outcome.family.terms):
         at, success = np.nonzero(np.column_stack([y < top, y > 0]))
         cuts = np.arange(1, top.max() if design.outcome.ordinal else 1)
         x = np.hstack([x[at], -1.0 * ((y[at] - success)[:, None] == cuts)])
-        y, block = success, block[at]
+        y = success
+        block = block[at]
     check_panel_separation(x, y, block, design.terms[: x.shape[1]])
 
 
-def check_exact_moments(blocks: Blocks, table: Table, lags: int, law: Law) -> None:
+def check_exact_moments(
+    blocks: HistoryBlocks, table: LinkTable, lags: int, law: EffectDistribution
+) -> None:
     """Refuse exact differencing unless Q has eigenvalues that are zero, and not merely tiny.
 
     The eigenvalues of a probit fall past rounding error one by one, whereas true zeros come
@@ -94,15 +107,17 @@ def check_exact_moments(blocks: Blocks, table: Table, lags: int, law: Law) -> No
     """
     centre, scale = table.spread()
     longest = max(int((blocks.trials > 0).sum(axis=1).max()), 2)
-    wide = Rule(centre + scale * np.linspace(-9, 9, 181), np.full((1, 181), 1 / 181))
+    wide = Quadrature(centre + scale * np.linspace(-9, 9, 181), np.full((1, 181), 1 / 181))
     probes = [(periods, 1, wide) for periods in range(2, min(longest, lags + 3) + 1)]
     if law.discrete and len(law.points) < blocks.outcomes.max():  # Remark 2
-        own = Rule(law.points, law.mass[None])
+        own = Quadrature(law.points, law.mass[None])
         probes.append((longest, int(blocks.trials.max()), own))
     for periods, trials, rule in probes:
         if ((blocks.size - 1) * trials + 1.0) ** periods <= _PROBE_OUTCOMES:
             values = np.sqrt(_probe(table, periods, trials, lags, scale, rule))
-            if ((values[1:] < 1e-10) & (values[:-1] > 1e3 * np.maximum(values[1:], 1e-12))).any():
+            if (
+                (values[1:] < _ZERO) & (values[:-1] > _GAP * np.maximum(values[1:], _ROUNDING))
+            ).any():
                 return
     raise IdentificationError(
         "No exact moment exists for this family and number of periods: Q has no zero eigenvalue "
@@ -112,11 +127,14 @@ def check_exact_moments(blocks: Blocks, table: Table, lags: int, law: Law) -> No
     )
 
 
-def _probe(table: Table, periods: int, trials: int, lags: int, scale: float, rule: Rule) -> Floats:
-    size, rng = table.cells.shape[1], stream(0)
+def _probe(
+    table: LinkTable, periods: int, trials: int, lags: int, scale: float, rule: Quadrature
+) -> Floats:
+    size = table.cells.shape[1]
+    rng = stream(0)
     index = np.linspace(-1.2, 1.2, periods) + rng.uniform(-0.2, 0.2, periods)
     digits = np.arange(size**lags)[:, None] // size ** np.arange(lags) % size
     states = digits @ rng.uniform(0.8, 1.6, (lags, 1)) / (size - 1)
     zeros = np.zeros((1, periods), np.int64)
-    block = Blocks(index.reshape(1, -1, 1), zeros, zeros + trials, zeros[:, 0], states, size)
+    block = HistoryBlocks(index.reshape(1, -1, 1), zeros, zeros + trials, zeros[:, 0], states, size)
     return Histories.of(block, table, np.array([scale])).eigenvalues(rule)[0]
