@@ -1,5 +1,13 @@
 """Files, formulas, panels, networks and folds: labelled input in, checked arrays out."""
 
+from bayesdebias.data._absorbed import (
+    Bars,
+    absorbed_columns,
+    effects_of,
+    rows_in_company,
+    split_bars,
+    weighted_rows,
+)
 from bayesdebias.data._columns import independent_columns
 from bayesdebias.data._combined import id_column
 from bayesdebias.data._dependence import check_dependence, dependence_of
@@ -43,12 +51,14 @@ from bayesdebias.data.formulas.variables import Variables, resolve_context, vari
 
 __all__ = [
     "FEW_CLUSTERS",
+    "Bars",
     "Contrast",
     "Ids",
     "Matrix",
     "Panel",
     "Sample",
     "Variables",
+    "absorbed_columns",
     "as_frame",
     "as_numbers",
     "assign_folds",
@@ -68,6 +78,7 @@ __all__ = [
     "contextual_columns",
     "contrasts",
     "dependence_of",
+    "effects_of",
     "encode_ids",
     "encode_panel",
     "existing_file",
@@ -87,9 +98,12 @@ __all__ = [
     "read_network",
     "refuse_perfect_fit",
     "resolve_context",
+    "rows_in_company",
     "select_rows",
     "separated_units",
+    "split_bars",
     "split_formula",
     "split_tilde",
     "variables",
+    "weighted_rows",
 ]

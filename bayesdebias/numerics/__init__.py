@@ -1,8 +1,10 @@
 """Root finding, variances and the seeded parallel map."""
 
 from bayesdebias.numerics._compile import compiled
-from bayesdebias.numerics._dependence import Dependence
+from bayesdebias.numerics._cr2 import LeverageSandwich, cr2
+from bayesdebias.numerics._dependence import Dependence, cross_codes, with_variances
 from bayesdebias.numerics._derivatives import jacobian
+from bayesdebias.numerics._effects import Effects, in_company, indicators, is_nested
 from bayesdebias.numerics._gmm import (
     GmmFit,
     efficient_root,
@@ -26,6 +28,7 @@ from bayesdebias.numerics._linalg import (
     covariance_root,
     invert,
     positive_part,
+    pseudo_root,
     safe_scale,
     symmetric,
 )
@@ -41,10 +44,12 @@ __all__ = [
     "COVARIANCES",
     "Bools",
     "Dependence",
+    "Effects",
     "Floats",
     "GmmFit",
     "Groups",
     "Ints",
+    "LeverageSandwich",
     "Root",
     "System",
     "caught_warnings",
@@ -52,13 +57,18 @@ __all__ = [
     "column_scales",
     "compiled",
     "covariance_root",
+    "cr2",
+    "cross_codes",
     "demean",
     "efficient_root",
     "find_root",
     "group_sums",
     "hac_meat",
+    "in_company",
+    "indicators",
     "inflate",
     "invert",
+    "is_nested",
     "iterated_gmm",
     "j_test",
     "jacobian",
@@ -70,6 +80,7 @@ __all__ = [
     "parallel_map",
     "positive_part",
     "progress_bar",
+    "pseudo_root",
     "rows_by_group_size",
     "safe_scale",
     "sandwich",
@@ -78,5 +89,6 @@ __all__ = [
     "stream",
     "symmetric",
     "weight_root",
+    "with_variances",
     "within_groups",
 ]

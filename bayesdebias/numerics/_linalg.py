@@ -6,6 +6,7 @@ from bayesdebias._errors import IdentificationError
 from bayesdebias.numerics._types import Floats
 
 _SINGULAR = 1e13  # a condition number past which fewer than three digits of an inverse are right
+_NULL = 1e-10  # an eigenvalue of a scaled Gram matrix that is only rounding
 
 
 def ceil_div(total: int, size: int) -> int:
@@ -60,3 +61,11 @@ def covariance_root(cov: Floats) -> Floats:
     unit = safe_scale(sd)
     values, vectors = np.linalg.eigh(cov / np.outer(unit, unit))
     return sd[:, None] * ((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
+
+
+def pseudo_root(gram: Floats, squares: Floats) -> Floats:
+    """Find T (m, rank) with T' gram T = I; rounding is judged by the columns' raw ``squares``."""
+    scale = np.sqrt(squares)
+    values, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
+    keep = values > _NULL
+    return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
