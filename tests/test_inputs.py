@@ -152,10 +152,34 @@ def test_a_lagged_outcome_cannot_pass_for_an_ordinary_regressor(name):
 @every
 def test_an_option_that_names_one_column_refuses_a_list(name):
     case = cases()[name]
-    for option in ("unit", "time", "node", "group", "cluster", "weights", "team"):
-        if case.takes(option) and (name, option) != ("orthogonal_gmm", "cluster"):
+    for option in ("time", "weights"):
+        if case.takes(option):
             with pytest.raises(bd.InputError):
                 case.fit(**{option: list(case.data.columns[:2])})
+
+
+@pytest.mark.parametrize(
+    ("name", "option"),
+    [
+        (name, option)
+        for option in ("unit", "group", "team", "worker")
+        for name in names(lambda case, option=option: option in case.options)
+        if name != "orthogonal_gmm"  # its case has preliminary estimates by the single id
+    ],
+)
+def test_an_id_may_be_made_of_several_columns(name, option):
+    case = cases()[name]
+    high, low = np.divmod(case.data[case.options[option]], 7)
+    fit = case.fit(case.data.assign(high=high, low=low), **{option: ["high", "low"]})
+    assert_agree(fit, reference(name))
+
+
+@pytest.mark.parametrize("name", names(lambda case: case.takes("cluster")))
+def test_a_cluster_may_be_the_combination_of_columns(name):
+    case = cases()[name]
+    high, low = np.divmod(case.data["block"], 7)
+    fit = case.fit(case.data.assign(high=high, low=low), cluster="high:low")
+    assert_agree(fit, case.fit(cluster="block"))
 
 
 @with_formula

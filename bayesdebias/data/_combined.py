@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias.data._frame import column, is_missing
-from bayesdebias.data._labels import encode_ids
+from bayesdebias.data._labels import encode_ids, label_text
 
 _PART = re.compile(r"`([^`]+)`|([^:]+)")
 
@@ -36,16 +36,11 @@ def id_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
         _, first, rank = np.unique(
             rank * one.count + one.codes, return_index=True, return_inverse=True
         )
-    cells = list(zip(*(_texts(one.labels)[one.codes[first]] for one in ids), strict=True))
+    texts = (map(label_text, one.labels[one.codes[first]]) for one in ids)
+    cells = list(zip(*texts, strict=True))
     labels = [":".join(cell) for cell in cells]
     if len(set(labels)) < len(labels):  # the ids hold colons themselves
         labels = [repr(cell) for cell in cells]
     codes = np.full(len(frame), -1)
     codes[known] = rank
     return pd.Series(pd.Categorical.from_codes(codes, labels), index=frame.index, name=name)
-
-
-def _texts(labels: pd.Index) -> np.ndarray:
-    """Write 1.0 as 1, since a missing value elsewhere turns whole numbers into floats."""
-    whole = (int(v) if isinstance(v, float) and v.is_integer() else v for v in labels)
-    return np.array([str(label) for label in whole], dtype=object)

@@ -14,6 +14,7 @@ from bayesdebias._errors import InputError, some
 from bayesdebias.data._frame import plain
 from bayesdebias.numerics import Ints
 
+_DENSE = 4  # range of the ids per row, up to which counting them beats hashing
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]00:00:00)?")
 
@@ -39,7 +40,7 @@ def encode_ids(values: pd.Series) -> Ids:
     if values.dtype == np.dtype(np.int64) and len(values):
         whole = values.to_numpy()
         least = int(whole.min())
-        if int(whole.max()) - least <= 4 * len(whole):  # dense ids: counting beats hashing
+        if int(whole.max()) - least <= _DENSE * len(whole):
             seen = np.bincount(whole - least) > 0
             labels = pd.Index(np.flatnonzero(seen) + least, name=values.name)
             return Ids((np.cumsum(seen) - 1)[whole - least], labels)
@@ -49,7 +50,8 @@ def encode_ids(values: pd.Series) -> Ids:
         if pd.api.types.infer_dtype(labels) != "string":
             # 1 and "1" in one column, as left by concatenating two sources, are one id.
             merged, _ = pd.factorize(pd.Series([_canonical(v) for v in labels], dtype=object))
-            codes, labels = merged[codes], labels.iloc[np.unique(merged, return_index=True)[1]]
+            codes = merged[codes]
+            labels = labels.iloc[np.unique(merged, return_index=True)[1]]
         keys = [_sort_key(label) for label in labels]
         order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=int)
     else:
@@ -63,7 +65,8 @@ def match_labels(wanted: Any, available: Any, what: str) -> Ints:
     ``what`` names the available labels in errors, such as "The node ids".
     """
     codes, asked = pd.factorize(pd.Series(wanted))
-    asked, offered = _index(asked), _index(available)
+    asked = _index(asked)
+    offered = _index(available)
     if not offered.is_unique:
         raise InputError(
             f"{what} repeat {some(offered[offered.duplicated()].unique())}, so they cannot be "
@@ -92,6 +95,11 @@ def match_labels(wanted: Any, available: Any, what: str) -> Ints:
     return np.append(found, -1)[codes]
 
 
+def label_text(label: object) -> str:
+    """Write 1.0 as 1, since a missing value elsewhere turns whole numbers into floats."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
 def _boxed(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.CategoricalDtype)
 
@@ -102,7 +110,7 @@ def _index(labels: Any) -> pd.Index:
     return pd.Index(values, dtype=values.dtype, tupleize_cols=False)
 
 
-def _canonical(label: Any) -> Hashable:
+def _canonical(label: Hashable) -> Hashable:
     if isinstance(label, bytes):
         label = label.decode(errors="replace")
     if isinstance(label, str):
@@ -113,10 +121,12 @@ def _canonical(label: Any) -> Hashable:
         return text[:10] if _DATE.fullmatch(text) else label
     if isinstance(label, datetime.date | np.datetime64):
         return _canonical(str(pd.Timestamp(label)))
+    if isinstance(label, tuple):  # as ids that several columns make are labelled
+        return ":".join(map(label_text, label))
     return label
 
 
-def _sort_key(label: Any) -> tuple[Any, ...]:
+def _sort_key(label: Hashable) -> tuple[object, ...]:
     value = _canonical(label)
     if isinstance(value, numbers.Real):
         return (0, value, str(label))

@@ -30,8 +30,8 @@ def refuse_perfect_fit(
     spread = float(np.linalg.norm(y - y.mean()))
     if spread <= rounding:
         raise IdentificationError(
-            f"The outcome {outcome!r} is constant, so there is nothing to explain. "
-            "Check the column and any filter on the rows."
+            f"The outcome {outcome!r} is constant: it never varies, so there is nothing to "
+            "explain. Check the column and any filter on the rows."
         )
     if np.linalg.norm(residuals) > max(_EXACT * spread, rounding):
         return
@@ -40,7 +40,7 @@ def refuse_perfect_fit(
     remedy = (
         "Remove the terms that restate the outcome."
         if culprits or not effects
-        else "Check that the outcome varies within groups, and that no term restates it."
+        else "Check that the outcome is not constant within groups, and that no term restates it."
     )
     raise IdentificationError(
         f"The outcome {outcome!r} is predicted perfectly by {' and '.join(causes)}, which leaves "

@@ -346,7 +346,7 @@ def test_random_formulas_give_rs_columns_or_speak_up():
             fitted = one @ np.linalg.lstsq(one, other)[0]
             np.testing.assert_allclose(fitted, other, atol=1e-6, err_msg=side)
         compared += 1
-    assert compared > 180  # refusing everything would not do
+    assert compared > 150  # refusing everything would not do
 
 
 def test_estimators_share_these_rules():

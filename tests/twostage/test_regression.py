@@ -126,13 +126,12 @@ def test_pooled_transforms_use_the_mean_of_the_transformed_draws():
     np.testing.assert_allclose(fit.params, expected, 1e-8)
 
 
-def test_a_term_that_mixes_rows_is_rebuilt_for_each_draw():
+def test_a_mean_inside_a_term_is_treated_like_center():
     schools = Schools(60)
     first = schools.draws(1.0, 20)
-    centred = first - first.mean("school")
     with pytest.warns(bd.InferenceWarning):
         one = bd.two_stage("y ~ I(skill - skill.mean())", schools.data, first=first, pooled=True)
-        other = bd.two_stage("y ~ skill", schools.data, first=centred, pooled=True)
+        other = bd.two_stage("y ~ center(skill)", schools.data, first=first, pooled=True)
     np.testing.assert_allclose(one.cov, other.cov, 1e-7)
 
 

@@ -62,6 +62,7 @@ class _Expansion:
     doubts: list[Doubt] = field(default_factory=list)
     products: int = 0
     depth: int = 0
+    intercepts_removed: int = 0
 
     def tokens(self, text: str) -> list[str]:
         """Cut text into operands, bracketed groups and operators."""
@@ -85,6 +86,7 @@ class _Expansion:
                     terms[_ONE] = None
                 else:
                     terms.pop(_ONE, None)
+                    self.intercepts_removed += 1
             elif number is not None:
                 raise _arithmetic(_with_previous(parts, place), "cannot add or subtract a number")
             elif adding and len(part) == 1 and _is_group(part[0]):
@@ -169,9 +171,10 @@ class _Expansion:
         if not _is_group(text):
             return {Term([_factor(text)]): None}
         inside = self.tokens(text[1:-1])
-        if any(sign == "-" and _number(part) == 1 for sign, part in _split(inside, ("+", "-"))):
-            raise _arithmetic(text[1:-1], "would remove the intercept, and not subtract 1")
+        before = self.intercepts_removed
         terms = self._inside(inside, {})
+        if self.intercepts_removed > before:
+            raise _arithmetic(text[1:-1], "speaks of the intercept, which must stand on its own")
         if not terms:
             raise _arithmetic(text[1:-1], "leaves no term")
         return terms
