@@ -137,6 +137,9 @@ COMMANDS: dict[str, tuple[Callable[..., Any], str | None, Options]] = {
         "lwage ~ 1",
         {
             "effects": _column("the two sets of ids", nargs=2, required=True),
+            "errors": _choice(
+                "what the errors may be", "spells", "heteroskedastic", "homoskedastic"
+            ),
             "draws": _count("random vectors for the traces"),
         },
     ),

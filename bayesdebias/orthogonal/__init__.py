@@ -11,7 +11,8 @@ Theorem 2, the variance             `gmm.second_step.gmm_step`, `splits.crossfit
 Section 5.1, the autoregression     `panel.gaussian.LinearPanel.moments`
 Equations (5.4) to (5.6), teams     `teams.ces.scores`
 Equation (6.1), reallocation        `teams.output.random_reallocation`
-Appendix B, quadratic forms         `decomposition.fit`
+Appendix B, quadratic forms         `decomposition.homoskedastic.homoskedastic_estimates`
+Its leave-out form                  `decomposition.leave_out.leave_out_variances`
 ==================================  ==========================================================
 
 Only `orthogonal_gmm` and `OrthogonalMoment` call Theorem 1 in its general form. The other three
@@ -27,7 +28,8 @@ Each folder may import those listed below it:
 """
 
 from bayesdebias.orthogonal._result import OrthogonalResult
-from bayesdebias.orthogonal.decomposition.fit import DecompositionResult, variance_decomposition
+from bayesdebias.orthogonal.decomposition.fit import variance_decomposition
+from bayesdebias.orthogonal.decomposition.result import DecompositionResult
 from bayesdebias.orthogonal.gmm.fit import orthogonal_gmm
 from bayesdebias.orthogonal.gmm.orthogonal_moment import OrthogonalMoment
 from bayesdebias.orthogonal.panel.fit import OrthogonalPanelResult, orthogonal_panel

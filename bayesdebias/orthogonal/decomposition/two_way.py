@@ -1,8 +1,8 @@
-"""Least squares with two sets of effects, and the traces in the bias of their quadratic forms.
+"""Least squares with two sets of effects, and their quadratic forms.
 
-The set with more levels is absorbed by demeaning. That leaves a graph Laplacian in the other set,
-whose last effect is held at zero. Forms are ordered: variance of the absorbed effects, variance of
-the others, covariance; each is taken over rows.
+The workers' effects are absorbed by demeaning. That leaves a graph Laplacian in the firms', the
+last of which is held at zero. Forms are ordered: variance of the workers' effects, variance of the
+firms', covariance; each is taken over rows.
 """
 
 import functools
@@ -11,83 +11,95 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse import csgraph
-from scipy.sparse.linalg import cg, splu
+from scipy.sparse.linalg import splu
 
-from bayesdebias.data import check_size
-from bayesdebias.numerics import Bools, Floats, Ints, group_sums, invert, stream, symmetric
+from bayesdebias.numerics import (
+    Floats,
+    Ints,
+    covariance_root,
+    group_sums,
+    invert,
+    safe_scale,
+    symmetric,
+)
 
-MAX_EXACT = 2000  # levels of the smaller set, plus regressors
-MAX_LAPLACIAN = 300_000_000
-PROBES_PER_JOB = 20
-_CG_ITERATIONS = 1500
+MAX_EXACT = 2000  # firms, up to which matrices of firms by firms are dense
+_CG_ITERATIONS = 1500  # a graph that needs more is thin, and so is cheap to factorize
 
-Effects = tuple[Floats, Floats]  # (absorbed levels, columns), (other levels, columns)
-
-
-def largest_connected_set(first: Ints, second: Ints) -> tuple[Bools, int]:
-    """Mark the rows of the component with the most rows, and count the components."""
-    offset, size = first.max() + 1, first.max() + second.max() + 2
-    graph = sparse.coo_array((np.ones(len(first)), (first, offset + second)), shape=(size, size))
-    count, labels = csgraph.connected_components(graph, directed=False)
-    return labels[first] == np.bincount(labels[first]).argmax(), count
+Effects = tuple[Floats, Floats]  # (workers, columns), (firms, columns)
+Solve = Callable[[Floats], Floats]
 
 
 class TwoWay:
-    """The design matrix of a connected set."""
+    """The design matrix X of a connected set.
 
-    def __init__(self, absorbed: Ints, other: Ints) -> None:
-        self.absorbed, self.other, self.n = absorbed, other, len(absorbed)
-        self.sizes = np.bincount(absorbed).astype(float), np.bincount(other).astype(float)
-        self.counts = sparse.csr_array((np.ones(self.n), (absorbed, other)))
-        links = np.diff(self.counts.indptr).astype(float)
-        check_size(
-            "the number of links between levels of the smaller set of effects",
-            min(links @ links, len(self.sizes[1]) ** 2),
-            MAX_LAPLACIAN,
-            "Group its levels into classes.",
-        )
+    With ``weights``, a row stands for that many rows of one match. It is then scaled by the root
+    of its weight, so that X'X is unchanged.
+    """
+
+    def __init__(self, workers: Ints, firms: Ints, weights: Floats | None = None) -> None:
+        self.workers = workers
+        self.firms = firms
+        self.weights = np.ones(len(workers)) if weights is None else weights
+        self.root = 1.0 if weights is None else np.sqrt(weights)[:, None]
+        self.n = round(self.weights.sum())
+        self.sizes = np.bincount(workers, self.weights), np.bincount(firms, self.weights)
+        self.counts = sparse.csr_array((self.weights, (workers, firms)))
         self.shares = sparse.diags_array(1 / self.sizes[0]) @ self.counts
-        laplacian = sparse.diags_array(self.sizes[1]) - self.counts.T @ self.shares
-        self.laplacian = sparse.csr_array(laplacian)[:-1, :-1]
 
-    def solver(self) -> Callable[[Floats], Floats]:
+    @property
+    def free(self) -> int:
+        """The residual degrees of freedom."""
+        return len(self.workers) - sum(self.counts.shape) + 1
+
+    @property
+    def employers(self) -> Ints:
+        """Each worker's number of firms."""
+        return np.diff(self.counts.indptr)
+
+    @functools.cached_property
+    def laplacian(self) -> sparse.csr_array:
+        """X'X for the firms but the last, with the workers absorbed."""
+        laplacian = sparse.diags_array(self.sizes[1]) - self.counts.T @ self.shares
+        return sparse.csr_array(laplacian)[:-1, :-1]
+
+    def solver(self, tolerance: float = 1e-12) -> Solve:
         """Make a function that solves the Laplacian system for each column.
 
         Conjugate gradients are quick on a well-connected graph, where a factorization fills in.
         On a thin graph, such as a chain, it is the other way round.
         """
-        matrix, direct = self.laplacian, None
+        matrix = self.laplacian
         if matrix.shape[0] < MAX_EXACT:
-            return functools.partial(linalg.cho_solve, linalg.cho_factor(matrix.toarray()))
-        jacobi = sparse.diags_array(1 / matrix.diagonal())
+            factor = linalg.cho_factor(matrix.toarray())
+            return functools.partial(linalg.cho_solve, factor, check_finite=False)
+        direct = None
 
         def solve(right: Floats) -> Floats:
             nonlocal direct
-            columns = np.empty_like(right)
-            for j, column in enumerate(np.ascontiguousarray(right.T)):
-                if direct is None:
-                    found, failed = cg(matrix, column, rtol=1e-12, maxiter=_CG_ITERATIONS, M=jacobi)
-                    if failed:
-                        direct = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
-                columns[:, j] = found if direct is None else direct.solve(column)
-            return columns
+            if direct is None:
+                found = _conjugate_gradients(matrix, right, tolerance)
+                if found is not None:
+                    return found
+                direct = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+            return direct.solve(right)
 
         return solve
 
     def sums(self, values: Floats) -> Effects:
-        """Sum columns within the levels of each set."""
-        return group_sums(values, self.absorbed), group_sums(values, self.other)
+        """Compute X' values, for (rows, columns)."""
+        scaled = values * self.root
+        return group_sums(scaled, self.workers), group_sums(scaled, self.firms)
 
-    def effects(self, sums: Effects, solve: Callable[[Floats], Floats]) -> Effects:
+    def effects(self, sums: Effects, solve: Solve) -> Effects:
         """Solve the normal equations."""
         right = sums[1] - self.shares.T @ sums[0]
-        other = np.vstack([solve(right[:-1]), np.zeros((1, right.shape[1]))])
-        return sums[0] / self.sizes[0][:, None] - self.shares @ other, other
+        firms = np.vstack([solve(right[:-1]), np.zeros((1, right.shape[1]))])
+        return sums[0] / self.sizes[0][:, None] - self.shares @ firms, firms
 
     def fitted(self, effects: Effects) -> Floats:
-        """Add up each row's two effects."""
-        return effects[0][self.absorbed] + effects[1][self.other]
+        """Compute Xη."""
+        return (effects[0][self.workers] + effects[1][self.firms]) * self.root
 
     def forms(self, effects: Effects) -> Floats:
         """Evaluate η_i' Q η_j for the three forms and every two columns, as (3, i, j)."""
@@ -123,69 +135,71 @@ class Regressors:
         gram = self.rest.T @ self.rest
         return invert(gram, "The matrix of regressors") if gram.size else gram
 
+    @property
+    def root(self) -> Floats:
+        """A root of `inverse`."""
+        return covariance_root(self.inverse) if self.inverse.size else self.inverse
+
     def net(self, effects: Effects, slopes: Floats) -> Effects:
         """Remove the regressors' part from the effects of a regression without them."""
         return effects[0] - self.effects[0] @ slopes, effects[1] - self.effects[1] @ slopes
 
+    def form_slopes(self, gradients: Effects) -> Floats:
+        """Differentiate the three forms in the slopes, given Qη."""
+        return -2 * (gradients[0].T @ self.effects[0] + gradients[1].T @ self.effects[1])
+
 
 @dataclass(frozen=True)
-class Traces:
-    """With S the design's cross-product: tr(Q S⁻) for each form, and tr(Q S⁻ R S⁻) for each two."""
+class LeastSquares:
+    """The fit of an outcome on the effects and the regressors."""
 
-    single: Floats
-    double: Floats
-    noise: Floats  # the covariance of ``single`` due to simulation
-
-
-def exact_traces(design: TwoWay, regressors: Regressors) -> Traces:
-    """Compute the traces with dense matrices the size of the smaller set.
-
-    The error in the absorbed effects is their levels' mean error, less a linear function of the
-    errors in the other effects and the slopes. Those two parts are independent.
-    """
-    levels = design.laplacian.shape[0]
-    cov = linalg.block_diag(design.solver()(np.eye(levels)), regressors.inverse)
-    (first_size, second_size), n = design.sizes, design.n
-    first = sparse.hstack([design.shares[:, :-1], sparse.csr_array(regressors.effects[0])]).tocsr()
-    second = sparse.hstack(
-        [sparse.eye_array(levels + 1, levels), sparse.csr_array(-regressors.effects[1])]
-    ).tocsr()
-    first_sum, second_sum = first_size @ first, second_size @ second
-    own = (first.T @ sparse.diags_array(first_size) @ first).toarray()
-    own -= np.outer(first_sum, first_sum) / n
-    other = (second.T @ sparse.diags_array(second_size) @ second).toarray()
-    other -= np.outer(second_sum, second_sum) / n
-    cross = (first.T @ design.counts @ second).toarray() - np.outer(first_sum, second_sum) / n
-    products = [cov @ form for form in (own, other, -symmetric(cross))]
-    single = np.array([np.trace(product) for product in products])
-    double = np.array([[np.einsum("ij,ji->", a, b) for b in products] for a in products])
-
-    # The terms that involve the absorbed levels' own mean errors.
-    within = (design.counts.T @ design.shares).toarray() - np.outer(second_size, second_size) / n
-    double[0, 0] += len(first_size) - 1 + 2 * single[0]
-    double[[0, 2], [2, 0]] += single[2]
-    double[2, 2] += np.sum(cov * (second.T @ within @ second)) / 2
-    single[0] += len(first_size) - 1
-    return Traces(single / n, double / n**2, np.zeros((3, 3)))
+    effects: Effects  # one column
+    slopes: Floats
+    residuals: Floats
 
 
-def probe_forms(design: TwoWay, regressors: Regressors, seed: int, job: int) -> Floats:
-    """Fit the model to columns of random signs, and evaluate the forms between their effects."""
-    rng, sums, products = stream(seed, 0, job), [], []
-    for _ in range(PROBES_PER_JOB):  # one at a time, as each is as long as the data
-        signs = rng.integers(2, size=design.n, dtype=np.int8) * 2.0 - 1.0
-        sums.append([np.bincount(codes, signs) for codes in (design.absorbed, design.other)])
-        products.append(signs @ regressors.rest)
-    first, second = (np.column_stack(side) for side in zip(*sums, strict=True))
-    effects = design.effects((first, second), design.solver())
-    return design.forms(regressors.net(effects, regressors.inverse @ np.array(products).T))
+@dataclass(frozen=True)
+class Estimates:
+    """The three forms, the error variance and the slopes, before and after correction."""
+
+    plug_in: Floats
+    plug_in_cov: Floats
+    params: Floats
+    cov: Floats
+    simulation_error: Floats  # of the three forms, from random vectors
+    persistent: Floats | None = None  # in the workers' variance, with its standard error
 
 
-def stochastic_traces(forms: list[Floats]) -> Traces:
-    """Apply Hutchinson's estimator; forms between two different probes give the double traces."""
-    own = np.hstack([np.einsum("fii->fi", job) for job in forms])
-    rows, columns = np.triu_indices(PROBES_PER_JOB, 1)
-    between = np.hstack([job[:, rows, columns] for job in forms])
-    return Traces(
-        own.mean(axis=1), between @ between.T / between.shape[1], np.cov(own) / len(own.T)
-    )
+def least_squares(design: TwoWay, solve: Solve, regressors: Regressors, y: Floats) -> LeastSquares:
+    """Fit the effects, and then the regressors' rest (Frisch and Waugh)."""
+    effects = design.effects(design.sums(y[:, None]), solve)
+    residuals = y - design.fitted(effects)[:, 0]
+    slopes = regressors.inverse @ (residuals @ regressors.rest)
+    residuals -= regressors.rest @ slopes
+    return LeastSquares(regressors.net(effects, slopes[:, None]), slopes, residuals)
+
+
+def _conjugate_gradients(
+    matrix: sparse.csr_array, right: Floats, tolerance: float
+) -> Floats | None:
+    """Solve for all columns at once, which reads the matrix once where SciPy would for each."""
+    diagonal = matrix.diagonal()[:, None]
+    solution = np.zeros_like(right)
+    residual = right.copy()
+    direction = residual / diagonal
+    size = np.einsum("ij,ij->j", residual, direction)
+    goal = tolerance**2 * size
+    for _ in range(_CG_ITERATIONS):
+        unsolved = size > goal
+        if not unsolved.any():
+            return solution
+        product = matrix @ direction
+        step = unsolved * size / safe_scale(np.einsum("ij,ij->j", direction, product))
+        solution += step * direction
+        residual -= step * product
+        scaled = residual / diagonal
+        before = size
+        size = np.einsum("ij,ij->j", residual, scaled)
+        direction *= unsolved * size / safe_scale(before)
+        direction += scaled
+    return None
