@@ -26,6 +26,7 @@ from bayesdebias.data._options import (
 )
 from bayesdebias.data._outcomes import linear
 from bayesdebias.data._panel import Panel, encode_panel
+from bayesdebias.data._peer_design import PeerDesign, peer_design
 from bayesdebias.data._perfect_fit import refuse_perfect_fit
 from bayesdebias.data._sample import (
     FEW_CLUSTERS,
@@ -56,6 +57,7 @@ __all__ = [
     "Ids",
     "Matrix",
     "Panel",
+    "PeerDesign",
     "Sample",
     "Variables",
     "absorbed_columns",
@@ -90,6 +92,7 @@ __all__ = [
     "mask_nested",
     "match_labels",
     "parse",
+    "peer_design",
     "per_unit",
     "plain",
     "public",

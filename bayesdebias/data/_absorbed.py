@@ -10,8 +10,8 @@ import numpy as np
 
 from bayesdebias._errors import DataWarning, InputError, WarningLog, some
 from bayesdebias.data._columns import independent_columns
-from bayesdebias.data._formula import mask_nested, split_tilde
 from bayesdebias.data._sample import Sample
+from bayesdebias.data.formulas.text import mask_nested, split_tilde
 from bayesdebias.numerics import Bools, Effects, Floats, column_scales, in_company
 
 _NAME = re.compile(r"`([^`]+)`|([^\W\d][\w.]*)")

@@ -16,6 +16,7 @@ from bayesdebias.data import (
     contextual_columns,
     dependence_of,
     independent_columns,
+    peer_design,
     public,
     read_network,
     select_rows,
@@ -121,14 +122,10 @@ def peer_iv(
     shown = contextual_columns(varying, contextual)
     check_instruments(sample.nobs, len(own.names) + len(varying.names) * (depth + 2), 1)
     peers = weights @ varying.values
-    names = [*own.names, *(f"peer_{name}" for name in np.array(varying.names)[shown])]
-    controls = np.hstack([own.values, peers[:, shown]])
-    keep = independent_columns(controls, names, log, groups, "groups")
-    names = [
-        *(name for name, kept in zip(names, keep, strict=True) if kept),
-        f"peer_{outcome.name}",
-    ]
-    controls, targets = controls[:, keep], np.column_stack([weights @ y, y])
+    design = peer_design(own, contextual_columns(own, contextual), weights, groups, log)
+    names = [*design.names, f"peer_{outcome.name}"]
+    controls = design.values
+    targets = np.column_stack([weights @ y, y])
 
     def project(candidates: Floats, power: float = 0.0) -> Projection:
         return _project(
