@@ -14,7 +14,6 @@ from bayesdebias.data._dependence import check_dependence, dependence_of
 from bayesdebias.data._folds import assign_folds
 from bayesdebias.data._frame import as_frame, as_numbers, check_finite, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids, match_labels
-from bayesdebias.data._network import read_network
 from bayesdebias.data._options import (
     check_choice,
     check_flag,
@@ -49,6 +48,7 @@ from bayesdebias.data.formulas.matrix import Matrix
 from bayesdebias.data.formulas.terms import parse
 from bayesdebias.data.formulas.text import mask_nested, split_formula, split_tilde
 from bayesdebias.data.formulas.variables import Variables, resolve_context, variables
+from bayesdebias.data.networks.weights import read_network
 
 __all__ = [
     "FEW_CLUSTERS",

@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from bayesdebias._errors import InputError, nearest, some
 from bayesdebias.numerics import Bools, Floats
+
+EXACT_FLOATS = 2**53  # from here on, floats skip whole numbers
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
@@ -22,7 +25,7 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
         except ValueError as error:
             raise InputError(f"{what} is not a table: {error}. Pass a DataFrame.") from None
     elif not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-        data = data.to_pandas()
+        data = to_pandas(data)
     if not isinstance(data, pd.DataFrame):
         raise InputError(
             f"{what} must be a pandas or Polars DataFrame, not {type(data).__name__}. "
@@ -32,6 +35,20 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     for level, name in enumerate(data.index.names):
         if name is not None and name not in frame.columns:
             frame[name] = data.index.get_level_values(level)
+    return frame
+
+
+def to_pandas(data: Any) -> pd.DataFrame:
+    """Convert an Arrow or Polars table; long ids beside a null must not become floats."""
+    frame = data.to_pandas()
+    table = data.to_arrow() if hasattr(data, "to_arrow") else data
+    if not isinstance(table, pa.Table):
+        return frame
+    for name, values in zip(table.column_names, table.columns, strict=True):
+        gappy = pa.types.is_integer(values.type) and values.null_count and name in frame.columns
+        if gappy and frame[name].abs().max() >= EXACT_FLOATS:
+            nullable = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+            frame[name] = values.to_pandas(types_mapper=nullable.get).array
     return frame
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import InputError, some
+from bayesdebias.data._codes import as_codes
 from bayesdebias.data._frame import check_finite, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids
 from bayesdebias.data._sample import Sample
@@ -16,6 +17,11 @@ from bayesdebias.data.formulas.matrix import Matrix
 from bayesdebias.numerics import Floats, Ints
 
 _ENOUGH_CHANGES = 60  # of the outcome, for a regressor not to track them by chance
+_MOSTLY = 0.9  # share of rows in which a regressor equals the last outcome, if it is the lag
+_UNEVEN = 0.05  # of a period: more than the rounding of 2020.083, or a change of clocks
+_SHORTEST_MONTH = 28
+_STATA_WEEKS = 52  # in every year: the first starts on 1 January, and the last has 8 or 9 days
+_YEARS = (1800, 2200)  # between which a number is taken for a calendar year
 
 
 @dataclass(frozen=True)
@@ -48,7 +54,7 @@ class Panel:
             return
         for name, values in zip(matrix.names, matrix.values.T, strict=True):
             # Not every row need agree: after a dropped row, the one before is not the lag.
-            agrees = (np.mean(values[rows] == y[rows - 1]) > 0.9 for rows in (telling, later))
+            agrees = (np.mean(values[rows] == y[rows - 1]) > _MOSTLY for rows in (telling, later))
             if all(agrees):
                 raise InputError(
                     f"The term {name!r} is the lagged outcome. As an ordinary regressor, its bias "
@@ -59,7 +65,7 @@ class Panel:
         if self.time is None:
             raise InputError("This model needs the order of the periods. Name the time column.")
         # Spacing is read from all of the user's rows, so a dropped wave still leaves a gap.
-        times = self.sample.source[self.time]
+        times = as_codes(self.sample.source[self.time], self.sample.codes.get(self.time))
         known = np.flatnonzero(~is_missing(times))
         measured = np.zeros(len(times))
         measured[known] = measure(times.iloc[known])
@@ -71,7 +77,8 @@ def encode_panel(sample: Sample, unit: Any, time: Any) -> Panel:
     if time is None:
         sample = sample.sorted(unit)
         return Panel(sample, sample.ids(unit), None)
-    units, times = sample.ids(unit), column(sample.frame, time, "time")
+    units = sample.ids(unit)
+    times = column(sample.frame, time, "time")
     rank = times.cat.codes.to_numpy() if _is_ordered(times) else encode_ids(times).codes
     order = np.lexsort((rank, units.codes))
     repeated = order[1:][(np.diff(units.codes[order]) == 0) & (np.diff(rank[order]) == 0)]
@@ -113,7 +120,7 @@ def _periods(times: pd.Series) -> Floats:
     if len(clock) == 1 or _is_ranked(times):
         return clock[codes]
     multiples = np.diff(clock) / np.diff(clock).min()
-    if np.abs(multiples - np.round(multiples)).max() > 0.05:
+    if np.abs(multiples - np.round(multiples)).max() > _UNEVEN:
         raise InputError(
             f"The values of {times.name!r} ({some(encode_ids(times).labels)}) are unevenly spaced, "
             "so one period earlier is ambiguous. Number the waves 1, 2, 3, ..., skipping true gaps."
@@ -126,12 +133,7 @@ def _clock(labels: pd.Index) -> Floats:
     if isinstance(labels, pd.PeriodIndex | pd.TimedeltaIndex):
         return (labels.asi8 - labels.asi8[0]).astype(float)
     if isinstance(labels, pd.DatetimeIndex):
-        dates = labels.tz_localize(None)
-        days = np.asarray((dates - dates[0]) / pd.Timedelta(days=1))
-        months = np.asarray(dates.year * 12 + dates.month, dtype=float)
-        # Months and years differ in length, so such data are counted in calendar months.
-        monthly = len(days) > 1 and np.diff(days).min() >= 28 and np.diff(months).min() > 0
-        return months if monthly else days
+        return _calendar(labels.tz_localize(None))
     if labels.dtype.kind in "biuf":
         clock = labels.to_numpy(dtype=float)
         check_finite(clock, f"The time {labels.name!r}")
@@ -152,10 +154,22 @@ def _clock(labels: pd.Index) -> Floats:
     return _clock(pd.Index(sign([float(m[2]) for m in numbered]), name=labels.name))
 
 
+def _calendar(dates: pd.DatetimeIndex) -> Floats:
+    """Count dates in days or, as years differ in length, in calendar months or Stata's weeks."""
+    days = np.asarray((dates - dates[0]) / pd.Timedelta(days=1))
+    months = np.asarray(dates.year * 12 + dates.month, dtype=float)
+    if len(days) > 1 and np.diff(days).min() >= _SHORTEST_MONTH and np.diff(months).min() > 0:
+        return months
+    weeks, rest = np.divmod(np.asarray(dates.dayofyear) - 1, 7)
+    if not rest.any() and weeks.max() < _STATA_WEEKS and dates.is_normalized:
+        return 7.0 * (np.asarray(dates.year - dates.year[0]) * _STATA_WEEKS + weeks - weeks[0])
+    return days
+
+
 def _refuse_packed_dates(clock: Floats, labels: pd.Index) -> None:
     """Refuse 202312, 202401, which would silently read as a gap at every new year."""
     years, months = np.divmod(clock, 100)
-    packed = ((years >= 1800) & (years <= 2200) & (months >= 1) & (months <= 12)).all()
+    packed = ((years >= _YEARS[0]) & (years <= _YEARS[1]) & (months >= 1) & (months <= 12)).all()
     if packed and years[0] != years[-1] and np.ptp(months) > 0:
         raise InputError(
             f"{labels.name!r} looks like a year and month in one number ({some(labels, 3)}). "

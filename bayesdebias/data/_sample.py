@@ -1,23 +1,25 @@
 """The one path from a table and a formula to the complete rows that a fit uses."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import DataWarning, InputError, WarningLog, some
+from bayesdebias.data._codes import VALUE_LABELS, Codes, no_answers, warn_of_no_answers
 from bayesdebias.data._combined import id_column, id_parts
 from bayesdebias.data._frame import as_frame, as_numbers, check_column, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids
+from bayesdebias.data._spellings import warn_of_spellings
 from bayesdebias.data.formulas.checks import warn_of_doubts
 from bayesdebias.data.formulas.matrix import Matrix, build_matrix, evaluate_outcome
 from bayesdebias.data.formulas.terms import parse
 from bayesdebias.data.formulas.variables import resolve_context, variables
 from bayesdebias.numerics import Bools, Floats, Ints
 
-FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30  # the usual rule of thumb for trusting clustered standard errors
 _PLAIN = {np.dtype(np.float64), np.dtype(np.int64), np.dtype(bool)}
 
 
@@ -29,6 +31,7 @@ class Sample:
     rows: Ints  # each row's position in ``source``
     source: pd.DataFrame  # the same columns with every row, missing values included
     context: Mapping[str, Any]  # the user's functions and constants that the formula names
+    codes: Mapping[Any, Codes] = field(default_factory=dict)  # behind a file's labels, by column
 
     @property
     def nobs(self) -> int:
@@ -127,7 +130,7 @@ def select_rows(
     log
         Receives the warning about dropped rows.
     formulas
-        Each side of the formula, and any other formula fragment, separately.
+        Each side of the formula, and any other formula fragment, separately; the outcome first.
     columns
         For each option, the column or list of columns it names, or None. ``"a:b"`` adds a
         column of that name with the combinations of two.
@@ -135,26 +138,45 @@ def select_rows(
         Names in the formulas that the caller will add with ``Sample.assign``.
     """
     frame = as_frame(data)
-    used = []
-    for role, names in (columns or {}).items():
-        for name in [] if names is None else names if isinstance(names, list) else [names]:
-            if len(id_parts(frame, name)) > 1:
-                frame[name] = id_column(frame, name, role)
-            used.append(check_column(frame, name, role))
-    available = dict.fromkeys([*frame.columns, *generated])
+    codes = frame.attrs.get(VALUE_LABELS, {})
+    frame.attrs = {}  # pandas would copy them at every step
+    named = [
+        (role, name)
+        for role, names in (columns or {}).items()
+        for name in ([] if names is None else names if isinstance(names, list) else [names])
+    ]
+    parts = [part for _, name in named for part in id_parts(frame, name)]
+    for role, name in named:
+        if len(id_parts(frame, name)) > 1:
+            frame[name] = id_column(frame, name, role)
+        check_column(frame, name, role)
     context: dict[str, Any] = {}
+    by_side = []
+    available = dict.fromkeys([*frame.columns, *generated])
     for side in formulas:
         found = variables(parse(side), available)
         context |= resolve_context(found, available, len(frame))
-        for name in found.used:
-            if name in frame.columns and name not in generated:
-                used.append(check_column(frame, name, "the formula"))
-    source = frame[list(dict.fromkeys(used))]
+        read = (name for name in found.used if name in frame.columns and name not in generated)
+        by_side.append([check_column(frame, name, "the formula") for name in read])
+    in_formulas = [name for names in by_side for name in names]
+    source = frame[list(dict.fromkeys([*(name for _, name in named), *in_formulas]))]
     rows = _complete_rows(source, log)
     complete = _plain_rows(source, rows)
+
+    for name in dict.fromkeys([*parts, *in_formulas]):
+        if frame[name].dtype.kind in "OU":
+            warn_of_spellings(frame[name].iloc[rows], log)
     for side in formulas:
         warn_of_doubts(side, complete, log)
-    return Sample(complete, rows, source, context)
+    codes = {name: codes[name] for name in source.columns if name in codes}
+    # "Refused" is a fair category of a regressor, but not of the outcome, and is no number.
+    measured = [
+        name
+        for name in in_formulas
+        if name in codes and (name in by_side[0] or complete[name].dtype.kind in "if")
+    ]
+    warn_of_no_answers({name: no_answers(complete[name], codes[name]) for name in measured}, log)
+    return Sample(complete, rows, source, context, codes)
 
 
 def per_unit(values: Floats, units: Ids, what: str) -> Floats:
@@ -190,7 +212,8 @@ def _complete_rows(source: pd.DataFrame, log: WarningLog) -> Ints:
     for j, dtype in enumerate(source.dtypes):
         if not isinstance(dtype, np.dtype) or dtype.kind == "O":
             absent[:, j] = is_missing(source.iloc[:, j])
-    missing, totals = absent.any(axis=1), absent.sum(axis=0)
+    missing = absent.any(axis=1)
+    totals = absent.sum(axis=0)
     counts = [f"{source.columns[j]}: {totals[j]:,}" for j in np.flatnonzero(totals)]
     if missing.all():
         raise InputError(

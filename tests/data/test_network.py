@@ -8,7 +8,7 @@ from scipy import sparse
 
 import bayesdebias as bd
 from bayesdebias._errors import WarningLog
-from bayesdebias.data._network import read_network
+from bayesdebias.data import read_network
 from bayesdebias.data._sample import select_rows
 
 IDS = [30, 10, 20, 50, 40, 60]
@@ -253,3 +253,41 @@ def test_the_users_objects_are_unchanged():
     assert edges.equals(EDGES)
     assert np.array_equal(matrix.toarray(), WEIGHTS)
     assert weights.transform == "O"
+
+
+def ring_by_year(years=(1, 2, 3)):
+    ring = pd.DataFrame({"a": list("pqrs"), "b": list("qrsp")})
+    rows = pd.DataFrame([(year, node) for year in years for node in "pqrs"], columns=["year", "id"])
+    return ring, rows
+
+
+def by_year(network, rows):
+    sample = select_rows(rows, WarningLog(), columns={"node": "id", "group": "year"})
+    return read_network(network, sample, WarningLog(), node="id", group="year").weights.toarray()
+
+
+def test_one_map_serves_every_year():
+    ring, rows = ring_by_year()
+    one = np.roll(np.eye(4), 1, axis=1)
+    expected = np.kron(np.eye(3), one)
+    for network in (ring, nx.DiGraph(ring.to_numpy().tolist()), one, expected):
+        np.testing.assert_array_equal(by_year(network, rows), expected)
+    order = np.random.default_rng(0).permutation(12)
+    np.testing.assert_array_equal(by_year(ring, rows.iloc[order]), expected[order][:, order])
+    with pytest.warns(bd.DataWarning, match="Dropped 2 links"):
+        np.testing.assert_array_equal(by_year(ring, rows.iloc[1:]), expected[1:, 1:])
+    with pytest.raises(bd.InputError, match="has shape"):
+        by_year(one, rows.iloc[order])
+
+
+def test_each_year_may_have_its_own_links():
+    ring, rows = ring_by_year((1, 2))
+    links = pd.concat([ring.assign(year=1), ring.iloc[:1].assign(year="2")])[["year", "a", "b"]]
+    got = by_year(links, rows)
+    assert (got[:4, :4].sum(), got[4:, 4:].sum(), got[4, 5]) == (4, 1, 1)
+    with pytest.raises(bd.InputError, match=r"pairs that are not in the data: \(1, 'p'\)"):
+        by_year(links, rows.iloc[1:])
+    with pytest.raises(bd.InputError, match="Give its table a column 'year'"):
+        by_year(links[["a", "b"]], rows)
+    with pytest.raises(bd.InputError, match="Duplicate node ids in 'id': 'p'"):
+        by_year(ring, pd.concat([rows, rows.iloc[:1]]))

@@ -1,9 +1,10 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayesdebias as bd
 from bayesdebias._errors import WarningLog
-from bayesdebias.data import _separation
+from bayesdebias.data import _separation, refuse_perfect_fit, separated_units
 from bayesdebias.data._columns import independent_columns
 
 RNG = np.random.default_rng(0)
@@ -55,3 +56,31 @@ def test_panel_separation_looks_within_units():
     with pytest.raises(bd.IdentificationError, match=r"^'a' predicts"):
         _separation.check_panel_separation(x, (np.sin(UNITS) < A) * 1, UNITS, "ab")
     assert _separation.check_panel_separation(x, (A + NOISE > 0) * 1, UNITS, "ab") is None
+
+
+def separated_panel(movers):
+    rng = np.random.default_rng(0)
+    units = np.repeat(np.arange(100), 4)
+    y = np.tile([0, 1, 0, 1], 100)
+    moved = y * (units < movers)
+    return np.column_stack([rng.normal(size=400), moved]), y, units, ["x", "moved"]
+
+
+def test_a_few_separated_units_are_found_by_id_and_many_are_refused():
+    labels = pd.Index(np.arange(100) + 500)
+    assert not separated_units(*separated_panel(0), labels, WarningLog()).any()
+    with pytest.warns(bd.DataWarning, match=r"'moved' predicts.*units: 500, 501, 502"):
+        found = separated_units(*separated_panel(3), labels, WarningLog())
+    assert list(np.flatnonzero(found)) == [0, 1, 2]
+    with pytest.raises(bd.IdentificationError, match=r"'moved' predicts.*40 of the 100 units"):
+        separated_units(*separated_panel(40), labels, WarningLog())
+
+
+def test_a_perfect_fit_names_its_terms_whatever_their_scale():
+    x = np.random.default_rng(0).normal(size=(50, 3)) * [1e6, 1, 1e-6]
+    y = 2020 + x @ [1e-6, 0, 1e6]
+    with pytest.raises(bd.IdentificationError, match="perfectly by 'a', 'c', which"):
+        refuse_perfect_fit("y", y, 1e-12, x, list("abc"))
+    with pytest.raises(bd.IdentificationError, match="never varies"):
+        refuse_perfect_fit("y", np.full(50, 0.1), 0.0)
+    refuse_perfect_fit("y", y, 1e-6, x, list("abc"))

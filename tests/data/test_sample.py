@@ -160,3 +160,50 @@ def test_outcomes_outside_their_family_are_refused():
         _outcomes.ordered(pd.Series(["low", "mid", "high"]))
     with pytest.raises(bd.InputError, match="count"):
         _outcomes.counts(pd.Series([1, -1]))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["North", "NORTH"],
+        ["North", "North."],
+        ["North", " North "],
+        ["North", "Ｎｏｒｔｈ"],
+        ["Firm 0", "Firm\u00a00"],
+        ["North-East", "north east"],
+        ["Zu\u0308rich", "Zürich"],
+        ["Москва", "МОСКВА"],
+        ["10-12", "10 – 12"],
+    ],
+)
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_a_label_spelt_twice_is_named(labels, dtype):
+    data = pd.DataFrame({"g": pd.Series([*labels, "other"], dtype=dtype), "h": 1})
+    for use in ({"formulas": ["g"]}, {"columns": {"unit": "g"}}, {"columns": {"unit": "h:g"}}):
+        with pytest.warns(bd.DataWarning, match="differ only in") as caught:
+            select_rows(data, WarningLog(), **use)
+        assert all(
+            repr(v) in str(caught[0].message) or ascii(v) in str(caught[0].message) for v in labels
+        )
+
+
+def test_marks_that_carry_meaning_make_different_labels():
+    labels = "A A+ A- 3 3+ <5 >5 5 1.5 15 1-5 -1 1 .5 C C++ C# 1_23 12_3 ? - कि की Москва Омск"
+    data = pd.DataFrame({"g": labels.split()})
+    log = WarningLog()
+    assert select_rows(data, log, columns={"unit": "g"}).ids("g").count == len(data)
+    assert not log.messages
+
+
+def test_combined_ids_are_missing_where_a_part_is():
+    data = pd.DataFrame({"a": [1, 1, 12, np.nan], "b": [23, 23, 3, 3]})
+    with pytest.warns(bd.DataWarning, match="Dropped 1 of 4"):
+        ids = select_rows(data, WarningLog(), columns={"unit": "a:b"}).ids("a:b")
+    assert list(ids.labels[ids.codes]) == ["1:23", "1:23", "12:3"]
+    assert list(data) == ["a", "b"]
+
+
+def test_long_ids_beside_a_null_stay_apart_in_polars():
+    data = pl.DataFrame({"id": [2**53, 2**53 + 1, None]})
+    with pytest.warns(bd.DataWarning):
+        assert select_rows(data, WarningLog(), columns={"unit": "id"}).ids("id").count == 2
