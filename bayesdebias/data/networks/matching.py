@@ -67,6 +67,9 @@ def _links_by_group(
     known = np.flatnonzero(~is_missing(ids) & ~is_missing(groups))
     nodes = encode_ids(ids.iloc[known])
     periods = encode_ids(groups.iloc[known])
+    counts = np.bincount(nodes.codes)
+    if edges.groups is None and counts[counts > 1].sum() <= counts[counts == 1].sum():
+        raise _duplicates(nodes, np.flatnonzero(counts > 1))  # a few clashing ids, and no panel
     links = _links(edges, pd.Series(nodes.labels), log, what)
     if edges.groups is None:
         _refuse_pooled_links(links, nodes, groups.name, what)
@@ -112,9 +115,6 @@ def _refuse_repeats_within_groups(source: pd.DataFrame, node: Any, group: Any) -
 
 def _refuse_pooled_links(links: Links, nodes: Ids, group: Any, what: str) -> None:
     """Refuse to copy links to every group where the input does not look like one map."""
-    counts = np.bincount(nodes.codes)
-    if 2 * counts[counts > 1].sum() <= counts.sum():  # a few clashing ids, and not a panel
-        raise _duplicates(nodes, np.flatnonzero(counts > 1))
     if pd.Index(links.senders * nodes.count + links.receivers).has_duplicates:
         raise InputError(
             f"The node ids recur in each {group!r}, and the {what} repeats links, as if it held "
