@@ -14,6 +14,8 @@ from bayesdebias.bayes._posterior import (
 )
 from bayesdebias.bayes._priors import Density, compile_density
 from bayesdebias.bayes._shrinkage import draw_prior, measure_shrinkage, total_log_prior
+from bayesdebias.bayes._stan import is_from_stan, load_draws
+from bayesdebias.bayes._variables import is_numbering
 
 __all__ = [
     "MIN_DRAWS",
@@ -25,7 +27,10 @@ __all__ = [
     "compile_family",
     "draw_prior",
     "group_of",
+    "is_from_stan",
     "is_model",
+    "is_numbering",
+    "load_draws",
     "measure_shrinkage",
     "open_posterior",
     "read_posterior",

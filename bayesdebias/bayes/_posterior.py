@@ -1,24 +1,34 @@
-"""A PyMC model or its draws, in any of their forms, as one checked xarray Dataset."""
+"""A PyMC or Bambi model, or draws in any of their forms, as one checked xarray Dataset."""
 
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesdebias._errors import ConvergenceError, InputError, WarningLog, nearest
+from bayesdebias.bayes import _bambi
 from bayesdebias.bayes._arviz import group_of
 from bayesdebias.bayes._mixing import check_mixing
 from bayesdebias.bayes._runtime import import_pymc, quiet
+from bayesdebias.bayes._stan import load_draws
+from bayesdebias.bayes._variables import (
+    Origin,
+    Pick,
+    is_numbering,
+    read_variables,
+    with_variables,
+)
 from bayesdebias.data import check_size
-from bayesdebias.numerics import single_thread, status, stream
+from bayesdebias.numerics import ceil_div, single_thread, status, stream
 
 MIN_DRAWS = 20
 MAX_SAMPLED_CELLS = 500_000_000
 _CHAINS = 4
 _TUNE = 1000
+_COUNT_FROM_ZERO = ("pymc", "nutpie", "numpyro", "blackjax")
 _SMALL = 100  # variables up to this size are hyperparameters, worth checking and keeping
 
 
@@ -31,6 +41,16 @@ class Posterior:
     diverging: xr.DataArray | None = None
     log_prior: xr.Dataset | None = None
     sampled_here: bool = False
+    constant_data: xr.Dataset | None = None  # the model's data when it was sampled
+    observed_data: xr.Dataset | None = None
+    origins: Mapping[str, Origin] = field(default_factory=dict)  # of the names in ``variables``
+
+    def origin(self, name: str) -> Origin:
+        """Find the model's variable behind a name, and the flat positions of the name's entries.
+
+        The positions are None if the name takes all the entries, in order.
+        """
+        return self.origins.get(name, (name, None))
 
     def relevant(self, names: Sequence[str]) -> xr.Dataset:
         """Keep the named variables and the small ones that describe them."""
@@ -63,34 +83,56 @@ def is_model(value: Any) -> bool:
     return "pymc" in sys.modules and isinstance(value, import_pymc().Model)
 
 
-def variable_names(first: Any) -> list[str]:
-    """List the variables that a first stage offers, without sampling it."""
+def variable_names(first: Any, variables: Any = None, columns: Collection[Any] = ()) -> list[str]:
+    """List the variables that a first stage offers, without sampling it.
+
+    Bambi names each coefficient after its predictor, so one of the ``columns`` keeps its name.
+    """
     model, container = _split(first)
-    names = [] if container is None else [str(name) for name in _draws_of(container)]
-    if model is not None and container is None:
-        names += [variable.name for variable in (*model.free_RVs, *model.deterministics)]
-    return names
+    from_bambi = _bambi.is_bambi(model)
+    model = _bambi.pymc_model(model) if from_bambi else model
+    if container is None:
+        dims = {name: model.named_vars_to_dims.get(name, ()) for name in _unobserved(model)}
+    else:
+        draws = _draws_of(container)
+        dims = {str(name): values.dims for name, values in draws.items()}
+        from_bambi = from_bambi or _bambi.is_from_bambi(draws)
+    picks = read_variables(variables, [*dims, *_unobserved(model)])
+    if from_bambi:
+        drawn = [name for name in dims if container is not None or "__obs__" not in dims[name]]
+        shown = (name for name in drawn if name not in columns or _bambi.is_by_entry(dims[name]))
+        return list(dict.fromkeys([*picks, *shown]))
+    return list(dict.fromkeys([*picks, *dims]))
 
 
-def open_posterior(first: Any, *, seed: int, draws: int = 4000, progress: bool = True) -> Posterior:
+def open_posterior(
+    first: Any, *, seed: int, draws: int = 4000, progress: bool = True, variables: Any = None
+) -> Posterior:
     """Find the draws in ``first``, or sample them if it is a model alone."""
-    model, container = _split(first)
+    given, container = _split(first)
+    model = _bambi.pymc_model(given) if _bambi.is_bambi(given) else given
     sampled_here = container is None
     if sampled_here:
-        container = _sample(model, seed, draws, progress)
+        container = _sample(given, model, seed, draws, progress)
     found = _draws_of(container)
+    picks = read_variables(variables, [*map(str, found), *_unobserved(model)])
     if model is not None:
-        if not set(found) & set(model.named_vars):
-            raise InputError(
-                "The draws hold none of the model's variables. Pass a model with its own draws."
-            )
-        # PyMC numbers a dimension that has no labels, and those numbers are not ids.
-        unlabelled = [dim for dim, labels in model.coords.items() if labels is None]
-        unlabelled += [dim for dim in found.dims if dim not in (*model.coords, "chain", "draw")]
-        found = found.drop_vars([dim for dim in unlabelled if _is_numbering(found, dim)])
+        if _bambi.is_bambi(given) or _bambi.is_from_bambi(found):
+            found = _bambi.as_in_model(found, model)
+        found = _for_model(found, model, picks)
+    from_one = model is None and found.attrs.get("inference_library") not in _COUNT_FROM_ZERO
+    found, origins = with_variables(found, picks, from_one)
     statistics = group_of(container, "sample_stats")
-    diverging = None if statistics is None else statistics.get("diverging")
-    return Posterior(found, model, diverging, group_of(container, "log_prior"), sampled_here)
+    return Posterior(
+        found,
+        model,
+        diverging=None if statistics is None else statistics.get("diverging"),
+        log_prior=group_of(container, "log_prior"),
+        sampled_here=sampled_here,
+        constant_data=group_of(container, "constant_data"),
+        observed_data=group_of(container, "observed_data"),
+        origins=origins,
+    )
 
 
 def check_posterior(posterior: Posterior, names: Sequence[str], log: WarningLog) -> dict[str, Any]:
@@ -122,14 +164,55 @@ def _require(names: Sequence[str], available: Sequence[str]) -> None:
 
 
 def _split(first: Any) -> tuple[Any, Any]:
-    """Separate the model from the draws; either may be None."""
-    if is_model(first):
+    """Separate the PyMC or Bambi model from the draws; either may be None."""
+
+    def is_either(value: Any) -> bool:
+        return is_model(value) or _bambi.is_bambi(value)
+
+    if is_either(first):
         return first, None
     if isinstance(first, tuple | list) and len(first) == 2:
         for model, container in (first, first[::-1]):
-            if is_model(model) and not is_model(container):
-                return model, container
-    return None, first if first is not None else ()
+            if is_either(model) and not is_either(container):
+                return model, load_draws(container)
+    return None, load_draws(first) if first is not None else ()
+
+
+def _unobserved(model: Any) -> list[str]:
+    return [] if model is None else [v.name for v in (*model.free_RVs, *model.deterministics)]
+
+
+def _for_model(draws: xr.Dataset, model: Any, picks: Mapping[str, Pick]) -> xr.Dataset:
+    """Check that the draws are the model's, and compute those that are picked but were not kept."""
+    if not set(draws) & set(model.named_vars):
+        raise InputError(
+            "The draws hold none of the model's variables. Pass a model with its own draws."
+        )
+    for name, pick in picks.items():
+        if name in model.named_vars and name in draws and not _is_whole(draws[name], pick):
+            raise InputError(
+                f"The model already has a variable {name!r}. Give variables[{name!r}] a new name."
+            )
+    absent = sorted({pick.source for pick in picks.values()} - set(draws))
+    if absent:
+        _require([variable.name for variable in model.free_RVs], list(map(str, draws)))
+        with quiet():
+            computed = import_pymc().compute_deterministics(
+                draws,
+                var_names=absent,
+                model=private_copy(model),
+                progressbar=False,
+            )
+        draws = draws.assign({name: computed[name] for name in absent})
+    # PyMC numbers a dimension that has no labels, and those numbers are not ids.
+    unlabelled = [dim for dim, labels in model.coords.items() if labels is None]
+    unlabelled += [dim for dim in draws.dims if dim not in (*model.coords, "chain", "draw")]
+    return draws.drop_vars([dim for dim in unlabelled if is_numbering(draws, dim)])
+
+
+def _is_whole(values: xr.DataArray, pick: Pick) -> bool:
+    """Tell whether a pick is this very variable, at most with an id column for its dimension."""
+    return pick.source == values.name and not pick.labels and len(pick.indices) < 2
 
 
 def _draws_of(container: Any) -> xr.Dataset:
@@ -138,9 +221,10 @@ def _draws_of(container: Any) -> xr.Dataset:
     found = group_of(container)
     if found is None:
         raise InputError(
-            "The first stage must be a PyMC model, its draws (an InferenceData or DataTree with a "
-            "posterior group, or an xarray Dataset), or the pair (model, draws); got "
-            f"{type(container).__name__}. For anything else, use bayesdebias.FirstStage."
+            "The first stage must be a PyMC or Bambi model, draws (an InferenceData or DataTree "
+            "with a posterior group, an xarray Dataset, or Stan's table or files), or the pair "
+            f"(model, draws); got {type(container).__name__}. For anything else, use "
+            "bayesdebias.FirstStage."
         )
     if "draw" not in found.dims and "sample" in found.dims:  # as stacked by arviz.extract
         stacked = [name for name in ("sample", "chain", "draw") if name in found.coords]
@@ -165,34 +249,37 @@ def _draws_of(container: Any) -> xr.Dataset:
     return found.transpose("chain", "draw", ...)
 
 
-def _is_numbering(draws: xr.Dataset, dim: Any) -> bool:
-    return dim in draws.coords and np.array_equal(draws[dim], np.arange(draws[dim].size))
+def _sample(given: Any, model: Any, seed: int, draws: int, progress: bool) -> Any:
+    """Run four chains in turn, which compiles the model once and cannot depend on a back end.
 
-
-def _sample(model: Any, seed: int, draws: int, progress: bool) -> Any:
-    """Run four chains in turn, which compiles the model once and cannot depend on a back end."""
+    ``model`` is the PyMC model of the one ``given``. The sampler is named, since PyMC would
+    otherwise switch to nutpie where that is installed, and give other numbers for the same seed.
+    """
     pymc = import_pymc()
     if not model.free_RVs:
         raise InputError("The PyMC model has no unknowns to sample. Give it a prior.")
+    options = {
+        "draws": ceil_div(draws, _CHAINS),
+        "tune": _TUNE,
+        "chains": _CHAINS,
+        "cores": 1,
+        "random_seed": int(stream(seed, 0).integers(2**31)),
+        "progressbar": False,
+        "compute_convergence_checks": False,
+    }
     with quiet(), single_thread(), status("Sampling the first stage", progress):
         model = private_copy(model)
+        kept = model.free_RVs if _bambi.is_bambi(given) else model.unobserved_RVs
         check_size(
             "the number of first-stage values to keep",
-            draws * sum(shape_size(v) for v in (*model.free_RVs, *model.deterministics)),
+            draws * sum(shape_size(variable) for variable in kept),
             MAX_SAMPLED_CELLS,
             "Lower draws, or sample the model yourself with var_names and pass (model, draws).",
         )
         try:
-            return pymc.sample(
-                draws=-(-draws // _CHAINS),
-                tune=_TUNE,
-                chains=_CHAINS,
-                cores=1,
-                random_seed=int(stream(seed, 0).integers(2**31)),
-                progressbar=False,
-                compute_convergence_checks=False,
-                model=model,
-            )
+            if _bambi.is_bambi(given):
+                return _bambi.sample_bambi(given, **options)
+            return pymc.sample(model=model, nuts_sampler="pymc", **options)
         except pymc.exceptions.SamplingError as error:
             raise ConvergenceError(
                 f"PyMC could not sample the first stage: {str(error).splitlines()[0]} "

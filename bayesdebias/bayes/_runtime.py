@@ -1,10 +1,11 @@
 """Loading and running PyMC and ArviZ without their start-up chatter."""
 
 import logging
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
+
+from bayesdebias.numerics import caught_warnings
 
 
 @contextmanager
@@ -13,8 +14,7 @@ def quiet() -> Iterator[None]:
     disabled = logging.root.manager.disable
     logging.disable(logging.ERROR)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with caught_warnings():
             yield
     finally:
         logging.disable(disabled)

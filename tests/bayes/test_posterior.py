@@ -8,7 +8,7 @@ from scipy import signal
 import bayesdebias as bd
 from bayesdebias._errors import WarningLog
 from bayesdebias.bayes._arviz import to_container
-from bayesdebias.bayes._mixing import split_rhat_and_size
+from bayesdebias.bayes._mixing import rhat_and_size
 from bayesdebias.bayes._posterior import read_posterior
 from bayesdebias.bayes._runtime import import_arviz, import_pymc, quiet
 
@@ -26,11 +26,29 @@ def read(first, names=("a",), **options):
 @pytest.mark.parametrize("correlation", [-0.3, 0.0, 0.9])
 def test_rhat_and_effective_size_are_arvizs(correlation):
     draws, arviz = chains(correlation), import_arviz()
-    rhat, size = split_rhat_and_size(draws["a"].to_numpy())
+    rhat, size = rhat_and_size(draws["a"].to_numpy())
     with quiet():
-        np.testing.assert_allclose(rhat, arviz.rhat(draws, method="split")["a"], 1e-5)
+        np.testing.assert_allclose(rhat, arviz.rhat(draws)["a"], 1e-5)
         # ArviZ keeps one more lag where the sum of autocorrelations is cut off.
-        np.testing.assert_allclose(size, arviz.ess(draws, method="mean")["a"], 0.06)
+        np.testing.assert_allclose(size, arviz.ess(draws)["a"], 0.06)
+
+
+def test_a_stuck_chain_is_found_among_many_entries():
+    values = np.random.default_rng(0).standard_t(3, size=(4, 300, 900))
+    values[3, :, 451] *= 0.02
+    draws = xr.Dataset({"a": (("chain", "draw", "g"), values)})
+    with pytest.warns(bd.InferenceWarning, match="chains disagree"):
+        evidence = read(draws)[1]
+    with quiet():
+        expected = import_arviz().rhat(draws.isel(g=451))["a"]
+    assert evidence["max_rhat"] == pytest.approx(float(expected), 1e-6)
+
+
+def test_tied_draws_have_arvizs_rhat():
+    draws = (chains(0.5) > 1).astype(int)
+    with quiet():
+        expected = import_arviz().rhat(draws)["a"]
+    np.testing.assert_allclose(rhat_and_size(draws["a"].to_numpy())[0], expected, 1e-6)
 
 
 def test_every_form_gives_the_same_draws():
@@ -75,3 +93,12 @@ def test_sampling_is_fixed_by_the_seed(monkeypatch):
         one, same, other = (read(model, seed=s, draws=40)[0].draws["a"] for s in (1, 1, 2))
     np.testing.assert_array_equal(one, same)
     assert not np.array_equal(one, other)
+
+
+def test_pymcs_own_sampler_is_asked_for_whatever_is_installed(monkeypatch):
+    pm, asked = import_pymc(), {}
+    monkeypatch.setattr(pm, "sample", lambda **options: asked.update(options) or chains())
+    with pm.Model() as model:
+        pm.Normal("a", np.zeros(3))
+    read(model)
+    assert asked["nuts_sampler"] == "pymc"

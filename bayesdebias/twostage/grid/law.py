@@ -1,0 +1,189 @@
+"""The law of the effects given covariates, from each entry's likelihood (Efron's g-modelling).
+
+On nodes t with statistics s(t), entry j with covariates x has
+
+    g_j(t) ∝ exp(a's(t) + x'Γ s(t)),
+
+and (a, Γ) maximise the marginal likelihood Σ_j log Σ_t g_j(t) L_j(t), less a ridge penalty.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from bayesdebias.numerics import Floats
+from bayesdebias.twostage.grid.nodes import FREE, Grid
+
+_SHAPE_TILT = 0.5  # prior standard deviation of all covariates' effect on spread and shape
+_LEAST_LOG = -300.0  # a floor on log probabilities, so that a product of two cannot be zero
+_TOLERANCE = 1e-6  # the squared length of a last step, in standard errors
+_MOST_STEPS = 100
+
+
+@dataclass(frozen=True)
+class Family:
+    """The laws on a grid that covariates (J, c), which are centred and whitened, may tilt."""
+
+    grid: Grid
+    covariates: Floats
+
+    @cached_property
+    def precision(self) -> Floats:
+        """The ridge penalty of each coefficient: a, and then Γ row by row."""
+        count, axes = self.covariates.shape[1], self.grid.points.shape[1]
+        tilts = np.full((count, self.grid.n_tilted), count / _SHAPE_TILT**2)
+        tilts[:, :axes] = FREE**-2
+        return np.append(self.grid.scales**-2, tilts)
+
+    @property
+    def start(self) -> Floats:
+        """The coefficients of a plain law that ignores the covariates."""
+        return np.append(self.grid.start, np.zeros(len(self.precision) - len(self.grid.start)))
+
+    def exponent(self, coefficients: Floats) -> Floats:
+        """Compute a's(t) + x'Γs(t), (J, K)."""
+        statistics, tilted = self.grid.statistics, self.grid.n_tilted
+        common, tilts = np.split(coefficients, [statistics.shape[1]])
+        slopes = self.covariates @ tilts.reshape(-1, tilted)
+        return statistics @ common + slopes @ statistics[:, :tilted].T
+
+    def total(self, weights: Floats) -> Floats:
+        """Sum the exponent's derivatives (p,) over entries and nodes, with weights (J, K)."""
+        means = weights @ self.grid.statistics
+        return np.append(means.sum(axis=0), self.covariates.T @ means[:, : self.grid.n_tilted])
+
+    def covariance(self, laws: Floats) -> Floats:
+        """Sum over entries the covariance (p, p) of those derivatives under laws (J, K)."""
+        statistics, tilted, x = self.grid.statistics, self.grid.n_tilted, self.covariates
+        means = laws @ statistics
+        common = (statistics.T * laws.sum(axis=0)) @ statistics - means.T @ means
+        count, size = x.shape[1], statistics.shape[1]
+        cross = np.empty((count, tilted, size))
+        tilts = np.empty((count, tilted, count, tilted))
+        for a in range(tilted):
+            own = laws @ (statistics * statistics[:, [a]]) - means * means[:, [a]]
+            cross[:, a] = x.T @ own
+            for b in range(tilted):
+                tilts[:, a, :, b] = (x.T * own[:, b]) @ x
+        lower = cross.reshape(-1, size)
+        return np.block([[common, lower.T], [lower, tilts.reshape(len(lower), len(lower))]])
+
+
+@dataclass(frozen=True)
+class Law:
+    """One member of a family, and what it makes of the entries' likelihoods."""
+
+    family: Family
+    coefficients: Floats
+    prior: Floats  # (J, K)
+    posterior: Floats  # (J, K)
+    objective: float  # the penalised log marginal likelihood
+
+    @classmethod
+    def at(cls, family: Family, coefficients: Floats, likelihood: Floats) -> "Law":
+        """Apply Bayes' rule to the ``likelihood`` (J, K)."""
+        prior = relative_likelihood(family.exponent(coefficients) + family.grid.log_mass)
+        prior /= prior.sum(axis=1, keepdims=True)
+        posterior = prior * likelihood
+        marginal = posterior.sum(axis=1, keepdims=True)
+        posterior /= marginal
+        objective = np.log(marginal).sum() - family.precision @ coefficients**2 / 2
+        return cls(family, coefficients, prior, posterior, float(objective))
+
+    @cached_property
+    def score(self) -> Floats:
+        """The objective's gradient."""
+        family = self.family
+        return family.total(self.posterior - self.prior) - family.precision * self.coefficients
+
+    @cached_property
+    def information(self) -> Floats:
+        """Minus its Hessian: the information in the true effects, less that which is missing."""
+        family = self.family
+        missing = family.covariance(self.posterior)
+        return family.covariance(self.prior) - missing + np.diag(family.precision)
+
+    @cached_property
+    def root(self) -> Floats:
+        """A square root of the coefficients' covariance.
+
+        Away from a maximum the information can be negative. Taking its absolute value, and no
+        less than the penalty, keeps Newton's steps uphill.
+        """
+        unit = self.family.precision**-0.5
+        values, vectors = linalg.eigh(self.information * np.outer(unit, unit))
+        return unit[:, None] * (vectors / np.sqrt(np.maximum(np.abs(values), 1))) @ vectors.T
+
+    def marginal_moments(self) -> tuple[Floats, Floats]:
+        """Find the mean (d,) and covariance (d, d) of the effects over all entries."""
+        points, mass = self.family.grid.points, self.prior.mean(axis=0)
+        centred = points - mass @ points
+        return mass @ points, (centred.T * mass) @ centred
+
+    def variance(self, laws: Floats) -> Floats:
+        """Average over the entries the covariance (d, d) of the points under ``laws``."""
+        points = self.family.grid.points
+        means = laws @ points
+        return ((points.T * laws.sum(axis=0)) @ points - means.T @ means) / len(laws)
+
+    def widening(self, metric: Floats) -> Floats:
+        """Differentiate trace(metric V) in the coefficients, where V is the prior's variance."""
+        points = self.family.grid.points
+        means = self.prior @ points
+        squares = np.einsum("kd,kd->k", points @ metric, points) - 2 * means @ metric @ points.T
+        squares -= np.einsum("jk,jk->j", self.prior, squares)[:, None]
+        return self.family.total(self.prior * squares) / len(means)
+
+
+def relative_likelihood(log_likelihood: Floats) -> Floats:
+    """Exponentiate a table (J, K), scaled so that each entry's largest value is one."""
+    shifted = log_likelihood - log_likelihood.max(axis=1, keepdims=True)
+    return np.exp(np.maximum(shifted, _LEAST_LOG, out=shifted), out=shifted)
+
+
+def fit_law(
+    family: Family,
+    likelihood: Floats,
+    start: Floats | None = None,
+    pull: Floats | float = 0.0,
+) -> Law | None:
+    """Maximise the objective plus pull'coefficients by Newton's method; None if that fails."""
+    law = Law.at(family, family.start if start is None else start, likelihood)
+    for _ in range(_MOST_STEPS):
+        standardised = (law.score + pull) @ law.root
+        if standardised @ standardised < _TOLERANCE:
+            return law
+        step = law.root @ standardised
+        for _ in range(30):
+            trial = Law.at(family, law.coefficients + step, likelihood)
+            if trial.objective + np.sum(pull * step) > law.objective:
+                break
+            step /= 2
+        else:
+            return None
+        law = trial
+    return None
+
+
+def restricted_pull(law: Law) -> Floats:
+    """Find the gradient of the term that turns maximum likelihood into REML.
+
+    Fitting c + 1 means leaves too little variance, and the whole shortfall is taken from the
+    effects, never from their noise. In the normal case the term is (c + 1) / 2 times the log
+    determinant of the estimates' covariance, whose inverse is V⁻¹(V - posterior variance)V⁻¹.
+    """
+    if law.family.grid.steps is None:  # a class's mean fixes its variance
+        return np.zeros(len(law.coefficients))
+    variance = law.variance(law.prior)
+    inverse = np.linalg.pinv(variance, hermitian=True)
+    metric = inverse @ (variance - law.variance(law.posterior)) @ inverse
+    return (law.family.covariates.shape[1] + 1) / 2 * law.widening(metric)
+
+
+def doubt(law: Law) -> float:
+    """Find the largest standard error of the log of a coordinate's variance, given covariates."""
+    variances = np.maximum(np.diag(law.variance(law.prior)), 1e-300)
+    metrics = (np.diag(unit) for unit in np.diag(1 / variances))
+    return max(float(np.linalg.norm(law.widening(metric) @ law.root)) for metric in metrics)
