@@ -15,7 +15,7 @@ from bayesdebias.bayes._posterior import (
 from bayesdebias.bayes._priors import Density, compile_density
 from bayesdebias.bayes._shrinkage import draw_prior, measure_shrinkage, total_log_prior
 from bayesdebias.bayes._stan import is_from_stan, load_draws
-from bayesdebias.bayes._variables import is_numbering
+from bayesdebias.bayes._variables import counts_from_zero, is_numbering
 
 __all__ = [
     "MIN_DRAWS",
@@ -25,6 +25,7 @@ __all__ = [
     "check_posterior",
     "compile_density",
     "compile_family",
+    "counts_from_zero",
     "draw_prior",
     "group_of",
     "is_from_stan",

@@ -17,6 +17,7 @@ from bayesdebias.bayes._stan import load_draws
 from bayesdebias.bayes._variables import (
     Origin,
     Pick,
+    counts_from_zero,
     is_numbering,
     read_variables,
     with_variables,
@@ -28,7 +29,6 @@ MIN_DRAWS = 20
 MAX_SAMPLED_CELLS = 500_000_000
 _CHAINS = 4
 _TUNE = 1000
-_COUNT_FROM_ZERO = ("pymc", "nutpie", "numpyro", "blackjax")
 _SMALL = 100  # variables up to this size are hyperparameters, worth checking and keeping
 
 
@@ -120,7 +120,7 @@ def open_posterior(
         if _bambi.is_bambi(given) or _bambi.is_from_bambi(found):
             found = _bambi.as_in_model(found, model)
         found = _for_model(found, model, picks)
-    from_one = model is None and found.attrs.get("inference_library") not in _COUNT_FROM_ZERO
+    from_one = model is None and not counts_from_zero(found)
     found, origins = with_variables(found, picks, from_one)
     statistics = group_of(container, "sample_stats")
     return Posterior(

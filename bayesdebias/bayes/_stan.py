@@ -54,7 +54,7 @@ def _is_table(value: Any) -> bool:
 def _expand(pattern: str | os.PathLike[str]) -> list[Path]:
     path = Path(pattern).expanduser()
     matches = [] if path.exists() else sorted(glob.glob(str(path)))
-    return [existing_file(match) for match in matches or [pattern]]
+    return [existing_file(match) for match in matches or [os.fspath(pattern)]]
 
 
 def _is_netcdf(path: Path) -> bool:

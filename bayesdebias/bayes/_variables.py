@@ -64,6 +64,11 @@ def is_numbering(draws: xr.Dataset | xr.DataArray, dim: Any) -> bool:
     return dim in draws.coords and np.array_equal(draws[dim], np.arange(draws[dim].size))
 
 
+def counts_from_zero(draws: xr.Dataset) -> bool:
+    """Tell whether the draws are marked as those of a model written in Python."""
+    return draws.attrs.get("inference_library") in ("pymc", "numpyro", "pyro", "blackjax")
+
+
 def _pick(name: str, wanted: Any, available: Collection[str]) -> Pick:
     if isinstance(wanted, str):
         match = None if wanted in available else _INDEXED.fullmatch(wanted.strip())

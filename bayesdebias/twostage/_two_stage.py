@@ -1,5 +1,6 @@
 """The entry point for a second stage that uses something estimated in a first."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from bayesdebias._errors import WarningLog
@@ -25,6 +26,7 @@ def two_stage(
     data: Any = None,
     *,
     first: Any,
+    variables: Mapping[str, Any] | None = None,
     family: str = "gaussian",
     pooled: bool | None = None,
     correction: str = "iterated",
@@ -57,8 +59,14 @@ def two_stage(
         have one value per row, in order. Formulas are evaluated as Python.
     data : DataFrame
         The second stage's rows. Only a `Distance` can do without.
-    first : pymc.Model, InferenceData, DataTree, xarray.Dataset, tuple or FirstStage
-        A model, which is then sampled; its draws; the pair ``(model, draws)``; or a `FirstStage`.
+    first : model, draws, tuple or FirstStage
+        A PyMC or Bambi model, which is then sampled; the pair ``(model, draws)``; draws alone; or
+        a `FirstStage`. Draws are an InferenceData, DataTree or xarray.Dataset, or those of Stan
+        or brms as a DataFrame, a file's name, or a list of the chains' files.
+    variables : dict, optional
+        Names for the formula. ``{"care": "1|ward"}`` renames a variable of the first stage,
+        ``{"slope": ("ab", {"coef": "slope"})}`` takes a slice, and ``{"u": "u[school]"}`` names
+        the column of ids, which count from 1 if Stan's draws have no labels.
     family : {"gaussian", "poisson", "logit", "probit"}
         The outcome's distribution, for a formula.
     pooled : bool, optional
@@ -106,7 +114,8 @@ def two_stage(
     check_dependence(cluster, time, bandwidth)
     log = WarningLog()
 
-    source = open_source(first, read_table(formula, data), draws, seed, progress, log)
+    table = read_table(formula, data)
+    source = open_source(first, table, draws, seed, progress, log, variables)
     rows = RowOptions(cluster, time, bandwidth)
     stages = read_stages(formula, FAMILIES[family], source, rows, DrawChunks(n_jobs, progress), log)
 

@@ -10,11 +10,12 @@ import pandas as pd
 import xarray as xr
 
 from bayesdebias._errors import InputError, WarningLog
-from bayesdebias.bayes import Posterior, check_posterior, open_posterior, variable_names
+from bayesdebias.bayes import Posterior, check_posterior, load_draws, open_posterior, variable_names
 from bayesdebias.data import Sample, check_size
 from bayesdebias.numerics import Dependence, Floats
 from bayesdebias.twostage.correction.draws import Generated, Parametric, normal_noise
 from bayesdebias.twostage.correction.stage import Overlap
+from bayesdebias.twostage.first.doubtful_ids import question_ids
 from bayesdebias.twostage.first.first_stage import FirstStage
 from bayesdebias.twostage.first.match_draws import id_columns, match_draws
 from bayesdebias.twostage.first.normal_fits import Normal
@@ -46,16 +47,23 @@ class Stored:
     draws: int
     seed: int
     progress: bool
+    variables: Any = None
     cluster = None
 
     @cached_property
     def names(self) -> list[str]:
         """What it offers; finding out does not sample a model."""
-        return variable_names(self.first)
+        return variable_names(self.first, self.variables, self.frame.columns)
 
     @cached_property
     def _posterior(self) -> Posterior:
-        return open_posterior(self.first, seed=self.seed, draws=self.draws, progress=self.progress)
+        return open_posterior(
+            self.first,
+            seed=self.seed,
+            draws=self.draws,
+            progress=self.progress,
+            variables=self.variables,
+        )
 
     def needs(self, names: Sequence[str]) -> tuple[pd.DataFrame, list[Any]]:
         """Give the table, and the columns of it that a row needs to have a value."""
@@ -82,6 +90,7 @@ class Stored:
             groups["sample_stats"] = posterior.diverging.copy().to_dataset(name="diverging")
         groups = {name: group.drop_attrs() for name, group in groups.items()}
         origin = "draws" if posterior.model is None else "draws of a PyMC model"
+        origin += question_ids(posterior, names, self.frame, log)
         description = f"{generated.count:,} {origin}, taken as independent of the second stage"
         unknown = posterior if self.estimates is None else None
         return Bound(generated, description, groups, evidence, unknown)
@@ -176,11 +185,21 @@ Source = Stored | Simulated
 
 
 def open_source(
-    first: Any, frame: pd.DataFrame, draws: int, seed: int, progress: bool, log: WarningLog
+    first: Any,
+    frame: pd.DataFrame,
+    draws: int,
+    seed: int,
+    progress: bool,
+    log: WarningLog,
+    variables: Any = None,
 ) -> Source:
     """Wrap whatever the user passed as ``first``."""
     if not isinstance(first, FirstStage):
-        return Stored(first, None, frame, draws, seed, progress)
+        return Stored(load_draws(first), None, frame, draws, seed, progress, variables)
+    if variables is not None:
+        raise InputError(
+            "variables applies to a model or its draws. Leave it out for a FirstStage."
+        )
     log.messages += first._warnings
     if first._normal is None:
         return Stored(first._draws, first._estimates, frame, draws, seed, progress)

@@ -1,5 +1,6 @@
 """Matching the entries of first-stage variables to the rows of the data."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,15 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from bayesdebias._errors import InputError, nearest, some
-from bayesdebias.data import is_missing, match_labels
+from bayesdebias.data import id_column, is_missing, match_labels
 from bayesdebias.numerics import Floats, Ints
 from bayesdebias.twostage.correction.draws import Sampled, Variable
 
+_BAMBI_GROUPS = "__factor_dim"
+_AS_CATEGORY = re.compile(r"\b[CST]\(([^,()]+)[^()]*\)")  # C(school), in a Bambi formula
+
 
 def id_columns(values: xr.DataArray, frame: pd.DataFrame) -> list[Any]:
-    """List a variable's dimensions if each has the name of a column, and otherwise nothing."""
-    dims = list(values.dims[2:])
-    return dims if all(dim in frame.columns for dim in dims) else []
+    """List the column of ids for each of a variable's dimensions, or nothing if one has none."""
+    columns = [_id_column(dim, frame) for dim in values.dims[2:]]
+    return [] if None in columns else columns
 
 
 def match_draws(
@@ -64,24 +68,48 @@ def entry_labels(values: xr.DataArray, entries: Ints) -> list[Any]:
     return labels[0] if len(labels) == 1 else list(zip(*labels, strict=True))
 
 
+def _id_column(dim: Any, frame: pd.DataFrame) -> Any:
+    """Find the column named like a dimension; Bambi's "a:b__factor_dim" is that of a and b."""
+    if dim in frame.columns:
+        return dim
+    if not str(dim).endswith(_BAMBI_GROUPS):
+        return None
+    name = _AS_CATEGORY.sub(r"\1", dim.removesuffix(_BAMBI_GROUPS))
+    found = name in frame.columns or all(part in frame.columns for part in name.split(":"))
+    return name if found else None
+
+
 def _locate(values: xr.DataArray, frame: pd.DataFrame, rows: Ints, by_row: bool) -> Ints | None:
     dims, shape = values.dims[2:], values.shape[2:]
     if not dims:
         return np.zeros(len(rows), dtype=int) if by_row else None
-    if id_columns(values, frame):
-        positions = [_positions(values, dim, frame[dim], rows) for dim in dims]
+    if columns := id_columns(values, frame):
+        ids = [id_column(frame, column, "the first stage") for column in columns]
+        positions = [_positions(values, *pair, rows) for pair in zip(dims, ids, strict=True)]
         return np.ravel_multi_index(positions, shape)
     if shape[0] == len(frame) and (len(dims) == 1 or not by_row):
         _refuse_other_order(values, dims[0], frame)
         return np.arange(np.prod(shape)).reshape(shape)[rows]
     if not by_row:
         return None
-    stray = next(dim for dim in dims if dim not in frame.columns)
-    raise InputError(
-        f"Cannot match {values.name!r} to the rows: its dimension {stray!r} is not a column of the "
-        f"data, and its shape {shape} is not one value for each of the {len(frame):,} rows. Name "
-        "the dimension after the id column, with the ids as its coords. "
-        f"{nearest(stray, frame.columns)}"
+    raise InputError(_cannot_match(values, frame))
+
+
+def _cannot_match(values: xr.DataArray, frame: pd.DataFrame) -> str:
+    name, dims = values.name, values.dims[2:]
+    stray = next(dim for dim in dims if _id_column(dim, frame) is None)
+    column = str(stray).removesuffix(_BAMBI_GROUPS)
+    indices = ", ".join(str(_id_column(dim, frame) or "id") for dim in dims)
+    remedy = f"Name the id column, as in variables={{{name!r}: '{name}[{indices}]'}}"
+    if len(dims) > 1:
+        label = values[stray].to_numpy().tolist()[0]
+        remedy += (
+            f", or take a slice, as in variables={{'b': ({name!r}, {{{stray!r}: {label!r}}})}}"
+        )
+    return (
+        f"Cannot match {name!r} to the rows: its dimension {column!r} is not a column of the data, "
+        f"and its shape {values.shape[2:]} is not one value for each of the {len(frame):,} rows. "
+        f"{remedy}. {nearest(column, frame.columns)}"
     )
 
 
@@ -93,18 +121,30 @@ def _positions(values: xr.DataArray, dim: Any, ids: pd.Series, rows: Ints) -> In
         everyone = np.unique(match_labels(known, np.arange(size), what))
         if not np.array_equal(everyone, np.arange(size)):
             raise InputError(
-                f"The dimension {dim!r} of {values.name!r} has no labels, and the column {dim!r} "
-                f"does not number its entries from 0 to {size - 1}. Give the first stage the ids, "
-                f"as in pm.Model(coords={{{dim!r}: ids}})."
+                f"The dimension {dim!r} of {values.name!r} has no labels, and the column "
+                f"{ids.name!r} does not number its entries from 0 to {size - 1}. Give the first "
+                f"stage the ids, as in pm.Model(coords={{{dim!r}: ids}})."
             )
     if (found < 0).any():
         absent = pd.unique(ids.iloc[rows][found < 0]).tolist()
         raise InputError(
-            f"The first stage has no {values.name!r} for {dim} {some(absent)}; its labels are "
-            f"{some(values[dim].to_numpy().tolist(), 3)}. Give it these ids as coords, or drop "
-            "those rows."
+            f"The first stage has no {values.name!r} for {ids.name} {some(absent)}; its labels "
+            f"are {some(values[dim].to_numpy().tolist(), 3)}. {_remedy(values, dim, absent)}"
         )
     return found
+
+
+def _remedy(values: xr.DataArray, dim: Any, absent: list[Any]) -> str:
+    """Advise on ids without a value; dropping them would hide ids that are off by one."""
+    labels, size = values[dim].to_numpy(), values.sizes[dim]
+    if absent == [size] and np.array_equal(labels, np.arange(size)):
+        return (
+            "The ids seem to count from 1, as Stan does, and the labels from 0, as ArviZ does. "
+            "If so, subtract 1 from the column, or give the draws the ids as coords."
+        )
+    if absent == [0] and np.array_equal(labels, 1 + np.arange(size)):
+        return "The ids seem to count from 0, and the labels from 1. If so, add 1 to the column."
+    return "Give it these ids as coords, or drop those rows."
 
 
 def _refuse_other_order(values: xr.DataArray, dim: Any, frame: pd.DataFrame) -> None:
