@@ -1,1 +1,0 @@
-"""The estimators of `iv` and `peer_iv`, as functions of arrays."""
