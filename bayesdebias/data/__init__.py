@@ -11,6 +11,7 @@ from bayesdebias.data._absorbed import (
 from bayesdebias.data._columns import independent_columns
 from bayesdebias.data._combined import id_column
 from bayesdebias.data._dependence import check_dependence, dependence_of
+from bayesdebias.data._effect_groups import effect_groups
 from bayesdebias.data._folds import assign_folds
 from bayesdebias.data._frame import as_frame, as_numbers, check_finite, column, is_missing, plain
 from bayesdebias.data._labels import Ids, encode_ids, match_labels
@@ -81,6 +82,7 @@ __all__ = [
     "contrasts",
     "dependence_of",
     "effects_of",
+    "effect_groups",
     "encode_ids",
     "encode_panel",
     "existing_file",

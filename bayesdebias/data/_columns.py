@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesdebias._errors import DataWarning, WarningLog, some
-from bayesdebias.numerics import Bools, Floats, Ints, column_scales, within_groups
+from bayesdebias.numerics import Bools, Floats, Ints, column_scales, group_sums, within_groups
 
 _COLLINEAR = 1e-7  # unexplained share of a column's variation; above float32 rounding
+_CLEARLY_APART = 1e-6  # an eigenvalue of the cosines so far above rounding that no QR is needed
 _ROUNDING = 1e-13  # variation, relative to the column's level, that is only rounding
 
 
@@ -25,11 +26,13 @@ def independent_columns(
     if values.shape[1] == 0:
         return np.zeros(0, dtype=bool)
     level = column_scales(values)
-    if within is None:
-        cosines = values.T @ values / np.outer(level, level) / len(values)
-        if np.linalg.eigvalsh(cosines)[0] > 1e-6:  # far from collinear: spare the QR
-            return np.ones(len(names), dtype=bool)
-    else:
+    products = values.T @ values
+    if within is not None:
+        means = group_sums(values, within) / np.sqrt(np.maximum(np.bincount(within), 1))[:, None]
+        products = products - means.T @ means
+    if np.linalg.eigvalsh(products / np.outer(level, level) / len(values))[0] > _CLEARLY_APART:
+        return np.ones(len(names), dtype=bool)
+    if within is not None:
         values = within_groups(values, within)
     if within is None and np.ptp(values[:, 0]) == 0 and values[0, 0] != 0:
         # Centred, a calendar year and its square are judged by their variation, not their level.

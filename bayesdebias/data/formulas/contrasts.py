@@ -13,7 +13,7 @@ from bayesdebias.data.formulas.checks import formula_types
 from bayesdebias.data.formulas.matrix import Matrix
 from bayesdebias.data.formulas.terms import parse
 from bayesdebias.data.formulas.variables import variables
-from bayesdebias.numerics import Floats
+from bayesdebias.numerics import Floats, Ints
 
 _STEP = 1e-5  # of a central difference, relative to the value: the cube root of rounding error
 _NEAR_ZERO = 1e-3  # standard deviations; below it the step stops shrinking with the value
@@ -55,13 +55,18 @@ def _switches(
     categorical = isinstance(values.dtype, pd.CategoricalDtype)
     levels = values.cat.categories if categorical else np.sort(encode_ids(values).labels)
 
-    def shift(level: object) -> sparse.csr_array:
-        column = pd.Series(level, index=frame.index, dtype=values.dtype)
+    codes = pd.Index(levels).get_indexer(values)
+    by_level = _rows_by_level(matrix, columns, codes, len(levels))
+
+    def shift(at: int) -> sparse.csr_array:
+        if by_level is not None:
+            return sparse.csr_array(by_level[at] - by_level)[codes]
+        column = pd.Series(levels[at], index=frame.index, dtype=values.dtype)
         return sparse.csr_array(_evaluate(matrix, frame, name, column) - matrix.values)
 
-    low = shift(levels[0])
-    for level in levels[1:]:
-        high = shift(level)
+    low = shift(0)
+    for at, level in enumerate(levels[1:], start=1):
+        high = shift(at)
         dummy = [j for j in columns if matrix.names[j].endswith(f"[T.{level}]")]
         own = [matrix.names[j] for j in dummy if matrix.variables[j] == {name}]
         label = own[0] if own else name if len(levels) == 2 else f"{name}[T.{level}]"
@@ -70,10 +75,30 @@ def _switches(
             yield Contrast(label, False, low, high)
 
 
+def _rows_by_level(matrix: Matrix, columns: list[int], codes: Ints, count: int) -> Floats | None:
+    """Read off each level's columns if they depend on nothing else, which spares the formula."""
+    seen, first = np.unique(codes, return_index=True)
+    if not np.array_equal(seen, np.arange(count)):
+        return None
+    rows = np.zeros((count, len(matrix.names)))
+    for j in columns:
+        column = matrix.values[:, j]
+        if len(matrix.variables[j]) > 1 or (column != column[first][codes]).any():
+            return None
+        rows[:, j] = column[first]
+    return rows
+
+
 def _slopes(
     matrix: Matrix, frame: pd.DataFrame, name: str, columns: list[int]
 ) -> Iterator[Contrast]:
     values = frame[name].to_numpy(dtype=float)
+    if [matrix.names[j] for j in columns] == [name]:  # it enters only as itself
+        n = len(values)
+        ones = (np.ones(n), np.full(n, columns[0]), np.arange(n + 1))
+        slope = sparse.csr_array(ones, matrix.values.shape)
+        yield Contrast(name, True, sparse.csr_array(slope.shape), slope)
+        return
     step = _STEP * np.clip(np.abs(values), _NEAR_ZERO * values.std(), values.std())
     down = np.maximum(values - step, values.min())
     up = np.minimum(values + step, values.max())
