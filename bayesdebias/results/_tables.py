@@ -8,30 +8,13 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from bayesdebias.data import check_integer, public
+from bayesdebias.results import _maketables
 from bayesdebias.results._about import About
 from bayesdebias.results._atomic import replacing
+from bayesdebias.results._latex import latex, latex_number
 from bayesdebias.results._summary import coefficient_cells, html_table
 
 Destination = str | os.PathLike[str] | None
-
-_LATEX = {character: f"\\{character}" for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After a row break, LaTeX would read these as the break's own arguments.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "²": r"\textsuperscript{2}",
-    "−": "$-$",
-}
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
-_LATEX |= {chr(0x3B1 + j): f"$\\{name}$" for j, name in enumerate(_GREEK.split())}
-_GREEK = "pi rho varsigma sigma tau upsilon phi chi psi omega"
-_LATEX |= {chr(0x3C0 + j): f"$\\{name}$" for j, name in enumerate(_GREEK.split())}
 
 
 class Tables:
@@ -63,10 +46,10 @@ class Tables:
         str
         """
         cells = self._cells(level, digits)
-        rows = [" & ".join(map(_latex, cells.columns)) + r" \\", r"\midrule"]
+        rows = [" & ".join(map(latex, cells.columns)) + r" \\", r"\midrule"]
         for term, *numbers in cells.itertuples(index=False):
-            rows.append(" & ".join([_latex(term), *map(_latex_number, numbers)]) + r" \\")
-        note = rf"\footnotesize {_latex(self._footnote())}"
+            rows.append(" & ".join([latex(term), *map(latex_number, numbers)]) + r" \\")
+        note = rf"\footnotesize {latex(self._footnote())}"
         lines = [
             r"\begin{tabular}{lrrrrr}",
             r"\toprule",
@@ -129,15 +112,20 @@ class Tables:
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        table = self.tidy().set_index("term").rename_axis("Coefficient")
+        table = (
+            self.tidy()
+            .set_index("term")
+            .rename(index=_maketables.row_name)
+            .rename_axis("Coefficient")
+        )
         table.columns = ["b", "se", "p", "ci95l", "ci95u"]
         return table.assign(t=table["b"] / table["se"])
 
     def __maketables_stat__(self, key: str) -> Any:
         statistics = {
             "N": self._nobs,
-            "se_type": self._about.std_error,
-            "estimator": self._about.estimator,
+            "se_type": _maketables.escaped(self._about.std_error),
+            "estimator": _maketables.escaped(self._about.estimator),
             "ll": getattr(self, "loglik", None),
         }
         return statistics.get(key)
@@ -149,6 +137,11 @@ class Tables:
     @property
     def __maketables_fixef_string__(self) -> str | None:
         return "+".join(self._about.absorbed) or None
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        effects = (self.__maketables_fixef_string__ or "").split("+")
+        return _maketables.labels(self.tidy()["term"], [self.__maketables_depvar__, *effects])
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
@@ -175,17 +168,6 @@ def _deliver(text: str, path: Destination) -> str:
         with replacing(path) as temporary:
             temporary.write_bytes(text.encode())
     return text
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in " ".join(text.split()))
-
-
-def _latex_number(cell: str) -> str:
-    mantissa, _, exponent = cell.partition("e")
-    if exponent:
-        return rf"${mantissa} \times 10^{{{int(exponent)}}}$"
-    return f"${cell}$" if cell else ""
 
 
 def _markdown(text: str) -> str:
