@@ -1,4 +1,5 @@
 import gzip
+import io
 import unicodedata
 
 import numpy as np
@@ -187,3 +188,31 @@ def test_a_truncated_binary_file_is_refused(tmp_path, read, suffix):
     content = path.read_bytes()
     with pytest.raises(bd.InputError, match="damaged"):
         read(content[: len(content) // 2], f"half.{suffix}")
+
+
+@pytest.mark.parametrize(
+    ("content", "delimiter"),
+    [
+        ('id,addr,x\n1,"12 Main St, Apt 4\nBoston, MA",1\n2,b,2\n3,c,3\n', ","),
+        ('id,note\n1,"a, b, c\nd, e, f\n\ng"\n2,b\n', ","),
+        ('id,t\n1,"' + "a" * 140_000 + '"\n2,b\n', ","),
+        ("id,x\nA,Inf\nB,1\nC,3\nD,5\n", ","),
+        ("id,x,y\nA,.a,.a\nB,1,2\nC,3,4\nD,5,6\n", ","),
+        ('"id"\t"x"\n"1"\t7\t1.5\n"2"\t8\t2.5\n', "\t"),
+        ("id\tx\n1\t7\t1.5\n2\t8\t2.5\n", "\t"),
+        ('"id" "x"\n"Mazda RX4" 7 1.5\n"Valiant" 8 2.5\n', " "),
+    ],
+    ids=range(8),
+)
+def test_valid_files_read_as_in_pandas(read, content, delimiter):
+    expected = pd.read_csv(io.StringIO(content), sep=delimiter, na_values=[".a"])
+    pd.testing.assert_frame_equal(read(content), expected)
+
+
+def test_codes_that_resemble_exponents_and_ids_written_as_floats_survive(read):
+    frame = read("cusip,id,x\n037833100,9007199254740993.0,1e5\n59491E104,1.0,2\n")
+    assert frame.to_dict("list") == {
+        "cusip": ["037833100", "59491E104"],
+        "id": [9007199254740993, 1],
+        "x": [1e5, 2],
+    }

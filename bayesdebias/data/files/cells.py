@@ -1,42 +1,53 @@
 """Columns of cells, read as numbers, flags, dates or text."""
 
 import re
-from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import DataWarning, InputError, WarningLog
+from bayesdebias.data._frame import EXACT_FLOATS
+from bayesdebias.data.files.missing import MissingCodes
 
 _MISSING = [".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>"]
 # Among words these may be values ("None", "Na"), so they are missing only among numbers.
-_MISSING_NUMBER = r"(?i)#?n[./]?a[.n]?|null|none|\.[a-z.]|[-–—]|#(div/0|value|num|ref)!"
+MISSING_NUMBER = r"(?i)#?n[./]?a[.n]?|null|none|<na>|\.[a-z._]?|[-–—]|#(div/0|value|num|ref)!"
+# As numbers, these would lose their leading zeros or last digits, or 59491E104 its meaning.
+_CODE = "0[0-9]+|[-+]?[0-9]{19,}|[0-9]{2,}[eE][0-9]+|[0-9][eE][0-9]{3,}"
+_DIGITS = "[-+]?[0-9]+(?:[eE][0-9]+)?"
+_FIRST_CELLS = 50  # tried before the whole column, since most columns fail at once
 _SPACERS = " '’\u00a0\u202f"
 
 
 def typed_table(
     table: pd.DataFrame,
     decimal: str | None,
-    missing: Sequence[str] | None,
+    missing: MissingCodes,
     comma_delimited: bool,
     log: WarningLog,
 ) -> pd.DataFrame:
     """Give each column its type. ``table`` is indexed by row number, with "" where empty."""
-    tokens = ["", *(_MISSING if missing is None else map(str, missing))]
-    present = {name: cells[~cells.astype("string").isin(tokens)] for name, cells in table.items()}
+    missing.check_columns(table.columns)
+    usual = _MISSING if missing.usual_among_words else []
+    present = {
+        name: cells[~cells.astype("string").isin(["", *usual, *missing.texts(name)])]
+        for name, cells in table.items()
+    }
     texts = {name: _text(cells) for name, cells in present.items()}
-    if missing is None:
-        texts = {name: text[~text.str.fullmatch(_MISSING_NUMBER)] for name, text in texts.items()}
+    if missing.usual_among_numbers:
+        texts = {name: text[~text.str.fullmatch(MISSING_NUMBER)] for name, text in texts.items()}
     marks = _decimal_marks(texts, decimal, comma_delimited)
     columns = {}
     for name, cells in present.items():
         values = _typed(cells, texts[name], marks[name], log)
         if values is None:
             values = cells.astype(str)
-            _remark_on_text(values, table[name], missing is None, log)
-        if values.dtype.kind == "b" and len(values) < len(table):
+            _remark_on_text(values, table[name], missing.usual_among_words, log)
+        values = values[~missing.marks(values, name)]
+        gappy = len(values) < len(table)
+        if gappy and values.dtype.kind == "b":
             values = values.astype("boolean")
-        elif values.dtype.kind == "i" and len(values) < len(table) and values.abs().max() > 2**53:
+        elif gappy and values.dtype.kind == "i" and values.abs().max() >= EXACT_FLOATS:
             values = values.astype("Int64")  # as floats, long ids would merge
         columns[name] = values.reindex(table.index)
     return pd.DataFrame(columns).reset_index(drop=True)
@@ -50,7 +61,8 @@ def _text(cells: pd.Series) -> pd.Series:
 
 
 def _pattern(mark: str) -> str:
-    point, spacers = re.escape(mark), _SPACERS + ("," if mark == "." else ".")
+    point = re.escape(mark)
+    spacers = _SPACERS + ("," if mark == "." else ".")
     whole = f"[0-9]+|[1-9][0-9]{{0,2}}(?:[{spacers}][0-9]{{3}})+"
     number = f"(?:(?:{whole})(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][-+]?[0-9]+)?"
     return f"[-+−]?(?:{number}|[iI]nf|Infinity)"
@@ -84,7 +96,9 @@ def _decimal_marks(
 
 
 def _all_match(text: pd.Series, pattern: str) -> bool:
-    return bool(text[:50].str.fullmatch(pattern).all() and text.str.fullmatch(pattern).all())
+    return bool(
+        text[:_FIRST_CELLS].str.fullmatch(pattern).all() and text.str.fullmatch(pattern).all()
+    )
 
 
 def _typed(
@@ -107,11 +121,13 @@ def _typed(
 
 
 def _numbers(text: pd.Series, mark: str) -> pd.Series | None:
-    if _all_match(text, "[-+]?[0-9]+") and text.str.fullmatch("0[0-9]+|[-+]?[0-9]{19,}").any():
-        return None  # codes: as numbers they would lose their zeros or their last digits
+    if _all_match(text, _DIGITS) and text.str.fullmatch(_CODE).any():
+        return None
     other = "," if mark == "." else "."
     digits = text.str.replace(f"[{other}{_SPACERS}]|^[+]", "", regex=True)
     digits = digits.str.replace(mark, ".", regex=False).str.replace("−", "-", regex=False)
+    if _all_match(digits, r"[0-9]+\.0*|[0-9]+") and digits.str.match("[0-9]{16}").any():
+        digits = digits.str.replace(r"\.0*$", "", regex=True)  # long ids, written as floats
     whole = _all_match(digits, "-?[0-9]{1,18}")
     # Arrow rounds correctly, so a number written at full precision comes back exactly.
     kind = "int64" if whole else "float64"
@@ -147,7 +163,7 @@ def _remark_on_text(values: pd.Series, cells: pd.Series, usual: bool, log: Warni
     text = values.astype("string")
     bare = text.str.replace(r"^[$€£]\s*|\s*[$€£%]$", "", regex=True)
     numeric = bare.str.fullmatch(_pattern(".")) | bare.str.fullmatch(_pattern(","))
-    if len(text) and numeric.mean() > 0.5 and not _all_match(text, "[-+]?[0-9]+"):
+    if len(text) and numeric.mean() > 0.5 and not _all_match(text, _DIGITS):
         odd = text[~numeric] if not numeric.all() else text[~text.str.fullmatch("[0-9]+")]
         log.warn(
             f"Column {cells.name!r} was kept as text because of {odd.iloc[0]!r} in row "

@@ -15,6 +15,8 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins like UTF-16's
 )
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 874, 932, 936, 949, 950)]
 _CODE_PAGES += ["mac_roman", "cp850"]
+_SAMPLE_BYTES = 4096  # searched for the zeros of UTF-16
+_SAMPLE_LINES = 5000  # whose words the detector is given
 _WORD = re.compile(rb"[A-Za-z\x80-\xff]{0,30}[\x80-\xff][^\s,;\"]{0,60}")
 
 
@@ -46,7 +48,7 @@ def _evident_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
-    start = content[:4096]
+    start = content[:_SAMPLE_BYTES]
     even, odd = start[::2].count(0), start[1::2].count(0)
     if abs(even - odd) > len(start) / 8:  # digits and delimiters have a zero byte in UTF-16
         return "utf-16-le" if odd > even else "utf-16-be"
@@ -60,7 +62,9 @@ def _guess_code_page(content: bytes, log: WarningLog) -> str:
     if sum(_decodes(line, "utf-8") for line in lines) > len(lines) / 4:
         return "utf-8"  # UTF-8 with lines from another source: decoding names the first
     # The detector judges prose, so give it the words and not the numbers around them.
-    words = list(dict.fromkeys(word for line in lines[:5000] for word in _WORD.findall(line)))
+    words = list(
+        dict.fromkeys(word for line in lines[:_SAMPLE_LINES] for word in _WORD.findall(line))
+    )
     matches = from_bytes(b" ".join(words), cp_isolation=_CODE_PAGES, threshold=0.5)
     ranked = [page for match in matches for page in match.could_be_from_charset]
     # A wrong page turns letters into symbols, which the detector overlooks in short text.

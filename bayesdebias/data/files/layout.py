@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import DataWarning, InputError, WarningLog, some
+from bayesdebias.data.files.cells import MISSING_NUMBER
 from bayesdebias.numerics import Bools
 
-_SAMPLE_ROWS = 200
+_SAMPLE_ROWS = 200  # enough to show which columns are in use, and which hold numbers
+_LONGEST_ID = 4  # characters; longer text alone in a last row may be a note
 _NUMBER = re.compile(r"[-+−]?[\d.,' \u00a0\u202f]*\d([eE][-+]?\d+)?")
 _TOTAL = re.compile(r"(grand )?totals?:?|summe|gesamt", re.IGNORECASE)
 
@@ -28,12 +30,14 @@ def find_table(
         header_row = _find_header(cells, lengths)
     elif header_row not in cells.index[:-1]:
         raise InputError(f"Row {header_row} is empty or has no data below it. Check header_row.")
-    header, body = cells.loc[header_row], cells.loc[header_row + 1 :]
+    header = cells.loc[header_row]
+    body = cells.loc[header_row + 1 :]
     body = _without_footer(body, lengths, log)
     if lengths is not None:
         _check_lengths(header, body, lengths)
     used = _filled(body).any(axis=0) | (header != "").to_numpy(dtype=bool)
-    header, body = header[used], body.loc[:, used]
+    header = header[used]
+    body = body.loc[:, used]
     repeats = (body == header).all(axis=1)
     if repeats.any() and len(header) > 1:
         log.warn(f"Skipped the repeated header in rows {some(body.index[repeats])}.", DataWarning)
@@ -51,8 +55,14 @@ def _filled(cells: pd.DataFrame) -> Bools:
     return (cells != "").to_numpy(dtype=bool)
 
 
-def _is_number(cell: object) -> bool:
+def is_number(cell: object) -> bool:
+    """Tell whether a cell looks like a number, in any country's style."""
     return not isinstance(cell, str) or bool(_NUMBER.fullmatch(cell))
+
+
+def _stands_for_number(cell: object) -> bool:
+    patterns = (MISSING_NUMBER, "(?i)[-+−]?inf(inity)?")
+    return any(re.fullmatch(pattern, str(cell)) for pattern in patterns)
 
 
 def _find_header(cells: pd.DataFrame, lengths: pd.Series | None) -> int:
@@ -61,14 +71,15 @@ def _find_header(cells: pd.DataFrame, lengths: pd.Series | None) -> int:
     in_use = np.asarray(filled[len(top) // 2 :].any(axis=0))
     if lengths is not None:
         in_use[lengths[top.index[len(top) // 2 :]].mode().min() :] = False  # a stray long row
-    width, first = in_use.sum(), in_use.argmax()
+    width = in_use.sum()
+    first = in_use.argmax()
     # A title fills few cells. An exported index leaves only the header's first cell empty.
     named = filled[:, in_use].sum(axis=1) + (~filled[:, first] & (width > 1))
     candidate = named > width / 2
     if lengths is not None:
         candidate &= lengths[top.index].to_numpy() > np.flatnonzero(in_use).max(initial=0)
     at = int(candidate.argmax())
-    numbers = top.map(_is_number).to_numpy(dtype=bool) & filled
+    numbers = top.map(is_number).to_numpy(dtype=bool) & filled
 
     def numeric_below(row: int) -> Bools:
         return numbers[row + 1 :].sum(axis=0) > 0.5 * filled[row + 1 :].sum(axis=0)
@@ -84,10 +95,7 @@ def _find_header(cells: pd.DataFrame, lengths: pd.Series | None) -> int:
         )
     numeric = numeric_below(at + 1)
     second = top.iloc[at + 1][numeric]
-    wordy = [
-        re.search(r"[^\W\d]", str(c)) and not re.fullmatch(r"(?i)#?n/?an?|null", str(c))
-        for c in second
-    ]
+    wordy = [re.search(r"[^\W\d]", str(cell)) and not _stands_for_number(cell) for cell in second]
     if len(wordy) and all(wordy) and not numbers[at + 1].any() and filled[at + 1].sum() > width / 2:
         raise InputError(
             f"Rows {top.index[at]} and {top.index[at + 1]} both look like headers. Give the lower "
@@ -100,11 +108,13 @@ def _without_footer(body: pd.DataFrame, lengths: pd.Series | None, log: WarningL
     end = len(body)
     start = body.iloc[: max(1, min(end // 2, _SAMPLE_ROWS))]
     first = int(_filled(start).any(axis=0).argmax())
-    numeric = start.iloc[:, first].astype(object).map(_is_number).mean() > 0.5
+    numeric = start.iloc[:, first].astype(object).map(is_number).mean() > 0.5
     while end > 1 and _filled(start).any(axis=0).sum() > 1:
         row = body.iloc[end - 1]
         text = str(row.iloc[first])
-        alone = (row != "").sum() == 1 and len(text) > 4 and not _is_number(row.iloc[first])
+        alone = (
+            (row != "").sum() == 1 and len(text) > _LONGEST_ID and not is_number(row.iloc[first])
+        )
         short = lengths is not None and lengths[row.name] == 1
         note = alone and (numeric or text.startswith("#") or ":" in text or (short and " " in text))
         total = _TOTAL.fullmatch(text) and (body.iloc[:, first] == text).sum() == 1
@@ -122,7 +132,8 @@ def _without_footer(body: pd.DataFrame, lengths: pd.Series | None, log: WarningL
 
 def _check_lengths(header: pd.Series, body: pd.DataFrame, lengths: pd.Series) -> None:
     """Refuse rows whose fields may have slid into the wrong columns."""
-    width, stated = np.flatnonzero(header != "")[-1] + 1, lengths[header.name]
+    width = np.flatnonzero(header != "")[-1] + 1
+    stated = lengths[header.name]
     counts = lengths[body.index].to_numpy()
     wrong = (counts < width) | _filled(body.iloc[:, stated:]).any(axis=1)
     if wrong.any():
