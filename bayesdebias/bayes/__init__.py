@@ -3,6 +3,8 @@
 from bayesdebias.bayes._arviz import group_of, to_container
 from bayesdebias.bayes._example import skill_model
 from bayesdebias.bayes._families import Distribution, compile_family, threshold_model
+from bayesdebias.bayes._jacobian import NotLinear, TooDense
+from bayesdebias.bayes._likelihood import FEW_ENTRIES, Likelihood, Unreadable, read_likelihood
 from bayesdebias.bayes._posterior import (
     MIN_DRAWS,
     Posterior,
@@ -18,10 +20,15 @@ from bayesdebias.bayes._stan import is_from_stan, load_draws
 from bayesdebias.bayes._variables import counts_from_zero, is_numbering
 
 __all__ = [
+    "FEW_ENTRIES",
     "MIN_DRAWS",
     "Density",
     "Distribution",
+    "Likelihood",
+    "NotLinear",
     "Posterior",
+    "TooDense",
+    "Unreadable",
     "check_posterior",
     "compile_density",
     "compile_family",
@@ -34,6 +41,7 @@ __all__ = [
     "load_draws",
     "measure_shrinkage",
     "open_posterior",
+    "read_likelihood",
     "read_posterior",
     "skill_model",
     "threshold_model",
