@@ -14,7 +14,7 @@ from bayesdebias.data._frame import as_frame, as_numbers, check_column, column, 
 from bayesdebias.data._labels import Ids, encode_ids
 from bayesdebias.data._spellings import warn_of_spellings
 from bayesdebias.data.formulas.checks import warn_of_doubts
-from bayesdebias.data.formulas.matrix import Matrix, build_matrix, evaluate_outcome
+from bayesdebias.data.formulas.matrix import Matrix, build_matrix, count_columns, evaluate_outcome
 from bayesdebias.data.formulas.terms import parse
 from bayesdebias.data.formulas.variables import resolve_context, variables
 from bayesdebias.numerics import Bools, Floats, Ints
@@ -76,6 +76,10 @@ class Sample:
             return build_matrix(side, self.frame, self.context, max_terms)
         matrix = build_matrix(f"{side} + 1", self.frame, self.context, max_terms)
         return matrix.select(np.array([term != "1" for term in matrix.terms]))
+
+    def width(self, side: str) -> int:
+        """Count the columns of ``matrix(side)`` beside the constant, to check a limit first."""
+        return count_columns(side, self.frame, self.context)
 
     def outcome(self, side: str) -> pd.Series:
         """Evaluate the left side of a formula, for the functions of ``_outcomes``."""

@@ -52,6 +52,7 @@ SAME = {
     "dot": CSV.replace("Besançon,", "Besançon,."),
     "NA": CSV.replace("Besançon,", "Besançon, NA"),
     "stata code": CSV.replace("Besançon,", "Besançon,.a"),
+    "full-width digits": CSV.replace("1234.5", "１２３４．５"),
     "unicode minus": CSV.replace("-0.25", "−0.25"),
 }
 
@@ -137,6 +138,7 @@ def test_flags_dates_and_words(read):
         ("a,b\nx,2\ny,4\nTotal,6\n", "notes or totals", ["x", "y"]),
         ("a,b\n1,2\n3,4\na,b\n5,6\n", "repeated header", [1, 3, 5]),
         ("a,b\n1,2\n<5,4\n3,4\n", "'<5' in row 3", ["1", "<5", "3"]),
+        ("a,b\n(1.5),2\n2.5-,4\n3,4\n", "read as negative", [-1.5, -2.5, 3]),
         ("c,b\nDE,2\nNA,4\n", "Namibia", ["DE"]),
     ],
 )

@@ -36,6 +36,7 @@ def typed_table(
     texts = {name: _text(cells) for name, cells in present.items()}
     if missing.usual_among_numbers:
         texts = {name: text[~text.str.fullmatch(MISSING_NUMBER)] for name, text in texts.items()}
+    texts = {name: _plain_numbers(text, log) for name, text in texts.items()}
     marks = _decimal_marks(texts, decimal, comma_delimited)
     columns = {}
     for name, cells in present.items():
@@ -58,6 +59,25 @@ def _text(cells: pd.Series) -> pd.Series:
     if cells.dtype == object:
         cells = cells[np.array([isinstance(cell, str) for cell in cells], dtype=bool)]
     return cells.astype("string")
+
+
+def _plain_numbers(text: pd.Series, log: WarningLog) -> pd.Series:
+    """Rewrite full-width digits, and the (12.5) and 12.5- of accountants, in a column of numbers."""
+    if not _all_match(text, r"[-+−(－]?[0-9０-９][0-9０-９.,．， ]*[-)]?"):
+        return text
+    if text.str.contains("[０-９－．，]").any():
+        text = text.str.normalize("NFKC")
+    negative = text.str.fullmatch(r"\([0-9.,]+\)|[0-9.,]+-")
+    # Among whole numbers, "65-" is as likely an age group.
+    amounts = text.str.contains(r"[.,(]").any() and not text.str.match("[-−]").any()
+    if not (amounts and negative.any()):
+        return text
+    log.warn(
+        f"In column {text.name!r}, cells such as {text[negative].iloc[0]!r} were read as negative "
+        "numbers, as in accounts.",
+        DataWarning,
+    )
+    return text.mask(negative, "-" + text.str.strip("()-"))
 
 
 def _pattern(mark: str) -> str:

@@ -125,6 +125,15 @@ def build_matrix(
     return matrix
 
 
+def count_columns(side: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> int:
+    """Count the columns that a side makes beside the constant, without building them."""
+    terms = list(parse(side))
+    numeric = {name for name, dtype in frame.dtypes.items() if dtype.kind in "biuf"}
+    if all(_is_plain(term, numeric) for term in terms):
+        return sum(term.degree for term in terms)
+    return _width(terms, _fit_factors(terms, frame, context)[1])
+
+
 def evaluate_outcome(side: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> pd.Series:
     """Evaluate the left side of a formula; a plain column keeps its labels and type."""
     terms = parse(f"0 + {side}")
@@ -150,11 +159,7 @@ def evaluate_outcome(side: str, frame: pd.DataFrame, context: Mapping[str, Any])
 def _encoded_matrix(
     terms: list[Term], frame: pd.DataFrame, context: Mapping[str, Any], max_terms: int | None
 ) -> Matrix:
-    factors = {}
-    evaluated = {}
-    for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
-        if factor.eval_method is not Factor.EvalMethod.LITERAL:
-            factors[factor.expr], evaluated[factor.expr] = fit_factor(factor, frame, context)
+    factors, evaluated = _fit_factors(terms, frame, context)
     _check_width(_width(terms, evaluated), len(frame), max_terms)
     formula = formulaic.SimpleFormula([Term(map(_for_lookup, term.factors)) for term in terms])
     made = _materialize(formula, evaluated, frame.index)
@@ -178,6 +183,17 @@ def _encoded_matrix(
     )
     labels = tuple(map(str, origin))
     return Matrix(values, tuple(names), labels, behind, made.model_spec, context, factors)
+
+
+def _fit_factors(
+    terms: list[Term], frame: pd.DataFrame, context: Mapping[str, Any]
+) -> tuple[dict[str, FittedFactor], dict[str, Value]]:
+    factors = {}
+    evaluated = {}
+    for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
+        if factor.eval_method is not Factor.EvalMethod.LITERAL:
+            factors[factor.expr], evaluated[factor.expr] = fit_factor(factor, frame, context)
+    return factors, evaluated
 
 
 def _for_lookup(factor: Factor) -> Factor:
