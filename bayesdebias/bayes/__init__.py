@@ -1,6 +1,7 @@
 """The only code that imports PyMC, PyTensor or ArviZ, and only when first needed."""
 
 from bayesdebias.bayes._arviz import group_of, to_container
+from bayesdebias.bayes._entry_terms import support, terms_given, typical_terms, variables_given
 from bayesdebias.bayes._example import skill_model
 from bayesdebias.bayes._families import Distribution, compile_family, threshold_model
 from bayesdebias.bayes._jacobian import NotLinear, TooDense
@@ -44,8 +45,12 @@ __all__ = [
     "read_likelihood",
     "read_posterior",
     "skill_model",
+    "support",
+    "terms_given",
     "threshold_model",
     "to_container",
     "total_log_prior",
+    "typical_terms",
     "variable_names",
+    "variables_given",
 ]

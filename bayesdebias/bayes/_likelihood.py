@@ -87,6 +87,10 @@ class Likelihood:
         """List the unknowns of which these variables are functions."""
         return self.graph.behind([self.graph.variable(name) for name in names])
 
+    def sources(self, name: str) -> list[str]:
+        """List the model's free variables behind an unknown: itself, or those before its cut."""
+        return self._whole.behind([self._cuts[name]]) if name in self._cuts else [name]
+
     def family(self, name: str) -> str:
         """Name a variable's distribution, such as ``"dirichlet"``; nothing if it has none."""
         return self.graph.family(name)

@@ -59,6 +59,17 @@ class ModelGraph:
             ("density", name), lambda: _simplified(self._log_density(name, self.observed[name]))
         )
 
+    def typical_density(self, name: str) -> tuple[Any, Any, Any]:
+        """Give an observed variable's typical value, an input like it, and that input's density."""
+
+        def build() -> tuple[Any, Any, Any]:
+            support_point = import_pymc().distributions.distribution.support_point
+            value = self.observed[name].type()
+            density = _simplified(self._log_density(name, value))
+            return support_point(self.distributions[name]), value, density
+
+        return self._once(("typical", name), build)
+
     def score(self, observed: tuple[str, ...], unknowns: tuple[str, ...]) -> list[Any]:
         """Give the gradient of some observed variables' total log-likelihood."""
 

@@ -19,6 +19,7 @@ from bayesdebias.twostage.grid.nodes import FREE, Grid
 _SHAPE_TILT = 0.5  # prior standard deviation of all covariates' effect on spread and shape
 _LEAST_LOG = -300.0  # a floor on log probabilities, so that a product of two cannot be zero
 _TOLERANCE = 1e-6  # the squared length of a last step, in standard errors
+_ROUGH_TOLERANCE = 1e-3
 _MOST_STEPS = 100
 
 
@@ -37,9 +38,9 @@ class Family:
         tilts[:, :axes] = FREE**-2
         return np.append(self.grid.scales**-2, tilts)
 
-    @property
+    @cached_property
     def start(self) -> Floats:
-        """The coefficients of a plain law that ignores the covariates."""
+        """The coefficients of a plain law without covariates, towards which the penalty pulls."""
         return np.append(self.grid.start, np.zeros(len(self.precision) - len(self.grid.start)))
 
     def exponent(self, coefficients: Floats) -> Floats:
@@ -89,14 +90,17 @@ class Law:
         posterior = prior * likelihood
         marginal = posterior.sum(axis=1, keepdims=True)
         posterior /= marginal
-        objective = np.log(marginal).sum() - family.precision @ coefficients**2 / 2
+        objective = (
+            np.log(marginal).sum() - family.precision @ (coefficients - family.start) ** 2 / 2
+        )
         return cls(family, coefficients, prior, posterior, float(objective))
 
     @cached_property
     def score(self) -> Floats:
         """The objective's gradient."""
         family = self.family
-        return family.total(self.posterior - self.prior) - family.precision * self.coefficients
+        penalty = family.precision * (self.coefficients - family.start)
+        return family.total(self.posterior - self.prior) - penalty
 
     @cached_property
     def information(self) -> Floats:
@@ -148,12 +152,13 @@ def fit_law(
     likelihood: Floats,
     start: Floats | None = None,
     pull: Floats | float = 0.0,
+    roughly: bool = False,
 ) -> Law | None:
     """Maximise the objective plus pull'coefficients by Newton's method; None if that fails."""
     law = Law.at(family, family.start if start is None else start, likelihood)
     for _ in range(_MOST_STEPS):
         standardised = (law.score + pull) @ law.root
-        if standardised @ standardised < _TOLERANCE:
+        if standardised @ standardised < (_ROUGH_TOLERANCE if roughly else _TOLERANCE):
             return law
         step = law.root @ standardised
         for _ in range(30):
@@ -182,8 +187,23 @@ def restricted_pull(law: Law) -> Floats:
     return (law.family.covariates.shape[1] + 1) / 2 * law.widening(metric)
 
 
-def doubt(law: Law) -> float:
-    """Find the largest standard error of the log of a coordinate's variance, given covariates."""
-    variances = np.maximum(np.diag(law.variance(law.prior)), 1e-300)
-    metrics = (np.diag(unit) for unit in np.diag(1 / variances))
-    return max(float(np.linalg.norm(law.widening(metric) @ law.root)) for metric in metrics)
+def doubt(law: Law, direction: Floats) -> float:
+    """Find the standard error of the log of the effects' variance along a direction (d,)."""
+    variance = max(direction @ law.variance(law.prior) @ direction, np.finfo(float).tiny)
+    return float(np.linalg.norm(law.widening(np.outer(direction, direction) / variance) @ law.root))
+
+
+def rounding_share(law: Law, direction: Floats) -> float:
+    """Find the share of that variance which is only rounding to the nearest node.
+
+    A sum over nodes h apart integrates a posterior of variance v to within about exp(-2π²v / h²),
+    and at worst adds Sheppard's h² / 12.
+    """
+    grid = law.family.grid
+    if grid.steps is None:
+        return 0.0
+    along = grid.points @ (direction / np.linalg.norm(direction))
+    variances = law.posterior @ along**2 - (law.posterior @ along) ** 2
+    steps = law.posterior @ grid.steps
+    rounding = steps**2 / 12 * np.exp(-2 * np.pi**2 * variances / steps**2)
+    return float(rounding.mean() / (law.prior @ along**2 - (law.prior @ along) ** 2).mean())

@@ -1,0 +1,138 @@
+"""Putting a grid where the likelihoods, and not the prior, say that the effects lie."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from bayesdebias._errors import some
+from bayesdebias.numerics import Floats, Ints, covariance_root
+from bayesdebias.twostage.grid import nodes
+from bayesdebias.twostage.grid.entries import Declined, Entries
+from bayesdebias.twostage.grid.law import Family, Law, fit_law, relative_likelihood
+
+_MOST_CELLS = 30_000_000  # entries times nodes; a fit holds about ten such tables
+_MOST_ROUNDS = 10
+_NEAR = 0.15  # a grid whose centre and log scale are this near the law's is in place
+_LEAST_ZOOM = 0.2  # a law narrower than this is not resolved, so its width is a guess
+_REACHES = (6.0, 15.0, 50.0)  # in standard deviations; the longer ones are for outliers
+_PILED = 0.1  # an entry with this much posterior on the last node lies beyond it
+
+
+@dataclass(frozen=True)
+class Placed:
+    """A grid on the effects' own scale, with the likelihoods on it."""
+
+    grid: nodes.Grid
+    values: Floats  # (K, d), the unknowns at each node
+    likelihood: Floats  # (J, K), relative to each entry's largest
+    centre: Floats  # (d,), a typical value
+    around: Floats  # values on all sides of it, at which to measure the curvature
+
+
+@dataclass(frozen=True)
+class _Scale:
+    """The map from standardised points to the unknowns: linear, and then each one's link."""
+
+    links: list[str]
+    centre: Floats
+    root: Floats  # (d, axes); a constraint, such as a sum of zero, leaves fewer axes than d
+
+    def __call__(self, points: Floats) -> Floats:
+        inverses = {"": np.asarray, "log": np.exp, "logit": special.expit}
+        linear = self.centre + points @ self.root.T
+        with np.errstate(over="ignore"):
+            return np.column_stack([inverses[k](linear[:, j]) for j, k in enumerate(self.links)])
+
+
+def place(entries: Entries, used: Ints) -> Placed:
+    """Choose the nodes for the ``used`` entries, and tabulate their likelihoods."""
+    if entries.kinds[0] == "class":
+        levels = entries.probes
+        return _tabulated(entries, used, nodes.classes(len(levels)), levels, levels[0], levels[1:])
+    if entries.kinds[0] == "shares":
+        count = len(entries.kinds)
+        grid, shares = nodes.simplex(count)
+        around = (np.eye(count) + 1) / (count + 1)
+        return _tabulated(entries, used, grid, shares, around.mean(axis=0), around)
+    scale = _from_draws(entries)
+    axes = scale.root.shape[1]
+    grid = nodes.line(_REACHES[0]) if axes == 1 else nodes.ball(axes)
+    for _ in range(_MOST_ROUNDS):
+        placed = _on_scale(entries, used, grid, scale)
+        law = marginal_law(entries, placed)
+        mean, cov = law.marginal_moments()
+        variances, directions = np.linalg.eigh(cov)
+        sds = np.sqrt(np.maximum(variances, _LEAST_ZOOM**2))
+        if max(np.abs(mean).max(), np.abs(np.log(sds)).max()) < _NEAR:
+            return _with_outliers(entries, used, scale, placed, law) if axes == 1 else placed
+        root = scale.root @ (directions * sds) @ directions.T
+        scale = replace(scale, centre=scale.centre + scale.root @ mean, root=root)
+    raise undetermined(entries)
+
+
+def marginal_law(entries: Entries, placed: Placed) -> Law:
+    """Fit the law of the effects without covariates."""
+    law = fit_law(Family(placed.grid, np.empty((len(placed.likelihood), 0))), placed.likelihood)
+    if law is None:
+        raise undetermined(entries)
+    return law
+
+
+def undetermined(entries: Entries) -> Declined:
+    """Word the refusal of effects about whose law the data say too little."""
+    return Declined(f"the data alone hardly determine how {some(entries.names)} varies")
+
+
+def _with_outliers(entries: Entries, used: Ints, scale: _Scale, placed: Placed, law: Law) -> Placed:
+    for reach in _REACHES[1:]:
+        if law.posterior[:, [0, -1]].max() < _PILED:
+            break
+        placed = _on_scale(entries, used, nodes.line(reach), scale)
+        law = marginal_law(entries, placed)
+    return placed
+
+
+def _on_scale(entries: Entries, used: Ints, grid: nodes.Grid, scale: _Scale) -> Placed:
+    steps = np.eye(grid.points.shape[1])
+    centre, around = scale(0 * steps)[0], scale(np.vstack([steps, -steps]))
+    return _tabulated(entries, used, grid, scale(grid.points), centre, around)
+
+
+def _tabulated(
+    entries: Entries, used: Ints, grid: nodes.Grid, values: Floats, centre: Floats, around: Floats
+) -> Placed:
+    if len(used) * len(values) > _MOST_CELLS:
+        raise Declined(f"{some(entries.names)} has too many entries for {len(values):,} nodes each")
+    likelihood = relative_likelihood(entries.tabulate(values, {}, used))
+    return Placed(grid, values, likelihood, centre, around)
+
+
+def _from_draws(entries: Entries) -> _Scale:
+    """Make a first guess from the posterior, whose tails may be those of a very wide prior."""
+    links = [_link(*pair) for pair in zip(entries.kinds, entries.pooled.T, strict=True)]
+    tiny = np.finfo(float).tiny
+    forward: dict[str, Callable[[Floats], Floats]] = {
+        "": np.asarray,
+        "log": lambda draws: np.log(np.maximum(draws, tiny)),
+        "logit": lambda draws: special.logit(np.clip(draws, tiny, 1 - 1e-16)),
+    }
+    linear = np.column_stack([forward[k](entries.pooled[:, j]) for j, k in enumerate(links)])
+    lower, centre, upper = np.quantile(linear, [0.16, 0.5, 0.84], axis=0)
+    if (upper <= lower).any():
+        raise undetermined(entries)
+    correlation = np.atleast_2d(np.corrcoef(linear.T))
+    variances, directions = np.linalg.eigh(correlation)
+    free = variances > 1e-10
+    if free.all():
+        return _Scale(links, centre, (upper - lower)[:, None] / 2 * covariance_root(correlation))
+    root = linear.std(axis=0)[:, None] * directions[:, free] * np.sqrt(variances[free])
+    return _Scale(links, linear.mean(axis=0), root)
+
+
+def _link(transform: str, draws: Floats) -> str:
+    """Choose the scale on which the law is nearly normal, from the prior's range."""
+    if transform not in ("log", "log_exp_m1", "logodds", "interval") or draws.min() < 0:
+        return ""
+    return "logit" if transform in ("logodds", "interval") and draws.max() <= 1 else "log"

@@ -1,0 +1,105 @@
+"""What the law of the effects is conditional on, entry by entry.
+
+A shrunk estimate can stand in for the true value only if it already uses whatever else the second
+stage knows: its other regressors, and the amount of data behind each estimate.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bayesdebias.bayes import typical_terms
+from bayesdebias.numerics import Floats, Ints, group_sums
+from bayesdebias.twostage.grid.entries import Entries
+from bayesdebias.twostage.grid.placing import Placed
+
+_MOST_DUMMIES = 100
+ENTRIES_PER_TERM = 4
+# A covariate that the second stage lacks costs the slope about (1 - r) / (r² J), at reliability r.
+# So squares come in only as the entries grow many, and nearly equal amounts of data not at all.
+_ENTRIES_PER_SQUARE = 300
+_MOST_SQUARES = 6
+_LEAST_LOG_SPREAD = 0.1
+
+
+@dataclass(frozen=True)
+class Links:
+    """Which of the entries in use each row of the second stage has; a row may have several."""
+
+    rows: Ints
+    entries: Ints
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """The number of rows of each entry."""
+        return np.bincount(self.entries)
+
+    def means(self, by_row: Floats) -> Floats:
+        """Average columns (n, c) over each entry's rows."""
+        return group_sums(by_row[self.rows], self.entries) / self.sizes[:, None]
+
+
+def log_precision(entries: Entries, placed: Placed, used: Ints) -> Floats:
+    """Measure how much data each entry has, by its likelihood's curvature at one common value.
+
+    The curvature is that of typical data. The observed data's would repeat the outcomes, in a
+    probit for one, and the law would then count them twice.
+    """
+    assert entries.observers is not None
+    precision = entries.by_entry(np.ones(len(entries.observers)))[used]
+    typical = typical_terms(entries.likelihood, entries.unknowns(placed.centre))
+    if typical is not None:
+        values = (placed.centre, *placed.around)
+        peak, *sides = (np.concatenate(typical(entries.unknowns(value))) for value in values)
+        with np.errstate(invalid="ignore"):
+            drop = peak - np.mean(sides, axis=0)
+        if len(drop) == len(entries.observers) and np.isfinite(drop).all():
+            precision = np.abs(entries.by_entry(drop))[used]
+    if not precision.any():
+        return precision
+    return np.log(precision + 0.1 * np.median(precision[precision > 0]))  # some have no data
+
+
+def absorbed_terms(codes: Ints, links: Links, estimates: Floats) -> Floats:
+    """Stand in for an absorbed effect: its dummies, or if they are many, the others' estimates.
+
+    ``estimates`` (J, d) are centred. Each entry gets the mean of the others that share its level,
+    as a random effect for the level would give it.
+    """
+    shape = (len(estimates), int(codes.max()) + 1)
+    pairs = (links.entries, codes[links.rows])
+    shares = sparse.csr_array((1 / links.sizes[links.entries], pairs), shape=shape)
+    if shape[1] <= min(_MOST_DUMMIES, shape[0] / (2 * ENTRIES_PER_TERM)):
+        return shares.toarray()
+    own = (shares * shares).sum(axis=1)[:, None]
+    totals = shares @ (shares.T @ estimates) - own * estimates
+    counts = (shares @ shares.sum(axis=0))[:, None] - own
+    return totals / (counts + 1)
+
+
+def design(regressors: Floats, amounts: Sequence[Floats], others: Sequence[Floats]) -> Floats:
+    """Whiten the regressors, the logs of amounts of data, some squares of those, and the rest."""
+    varied = [amount for amount in amounts if amount.std() > _LEAST_LOG_SPREAD]
+    main = np.column_stack([*varied, regressors])
+    smooth = [column for column in main.T if len(np.unique(column)) > 2]
+    count = min(len(main) // _ENTRIES_PER_SQUARE, _MOST_SQUARES)
+    # Sorted by value, so that the order of a formula's terms cannot matter.
+    standard = sorted(((x - x.mean()) / x.std() for x in smooth), key=lambda x: -np.abs(x).mean())
+    squares = [np.minimum(x**2, 9) for x in standard[:count]]
+    return whiten(np.column_stack([main, *squares, *others]))
+
+
+def whiten(columns: Floats) -> Floats:
+    """Give uncorrelated columns of unit variance that span the varying part of these."""
+    centred = columns - columns.mean(axis=0)
+    varying = centred[:, centred.std(axis=0) > 1e-10 * np.abs(columns).max(axis=0, initial=0)]
+    left, values, _ = np.linalg.svd(varying / varying.std(axis=0), full_matrices=False)
+    basis = left[:, values > 1e-7 * np.sqrt(len(columns))]
+    # Any rotation spans the same. Fixing it by the span alone makes the errors drawn the same
+    # whatever the regressors' order, signs and units.
+    anchors = np.random.default_rng(0).standard_normal(basis.shape[::-1])
+    turn, _, back = np.linalg.svd(basis.T @ anchors.T)
+    return np.sqrt(len(columns)) * basis @ turn @ back
