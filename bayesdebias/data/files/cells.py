@@ -62,7 +62,7 @@ def _text(cells: pd.Series) -> pd.Series:
 
 
 def _plain_numbers(text: pd.Series, log: WarningLog) -> pd.Series:
-    """Rewrite full-width digits, and the (12.5) and 12.5- of accountants, in a column of numbers."""
+    """Rewrite full-width digits, and accountants' (12.5) and 12.5-, in a column of numbers."""
     if not _all_match(text, r"[-+−(－]?[0-9０-９][0-9０-９.,．， ]*[-)]?"):
         return text
     if text.str.contains("[０-９－．，]").any():

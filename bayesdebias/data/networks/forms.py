@@ -11,8 +11,10 @@ from scipy import sparse
 from bayesdebias._errors import DataWarning, InputError, WarningLog, some
 from bayesdebias.data._combined import id_column, id_parts
 from bayesdebias.data._frame import as_frame, as_numbers, is_missing
+from bayesdebias.data._options import check_size
 from bayesdebias.numerics import Floats, Ints
 
+MAX_LINKS = 50_000_000
 _WIDEST_EDGE_TABLE = 4  # columns; a square table with more is a matrix
 
 
@@ -28,6 +30,12 @@ class Edges:
     groups: pd.Series | None = None  # each link's, where a table has that column
 
 
+def check_links(count: int, what: str) -> None:
+    """Refuse more links than fit in memory."""
+    remedy = "Drop weak links, or fit a sample of the groups."
+    check_size(f"the number of links in the {what}", count, MAX_LINKS, remedy)
+
+
 def is_matrix(network: object) -> bool:
     """Tell whether the network has positions in place of labels."""
     return sparse.issparse(network) or isinstance(network, np.ndarray | list | tuple)
@@ -35,6 +43,10 @@ def is_matrix(network: object) -> bool:
 
 def matrix_links(matrix: Any, n: int, what: str) -> tuple[Ints, Ints, Floats]:
     """List the rows, columns and values of the entries of a matrix (n, n)."""
+    if sparse.issparse(matrix):
+        check_links(matrix.nnz, what)
+    elif isinstance(matrix, np.ndarray):
+        check_links(np.count_nonzero(matrix), what)
     try:
         matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
     except (TypeError, ValueError):
@@ -84,6 +96,7 @@ def labelled_edges(network: Any, group: Any, log: WarningLog, what: str) -> Edge
         )
     else:
         table = as_frame(network, f"The {what}, unless a graph or a matrix,")
+    check_links(len(table), what)
     parts = id_parts(table, group)
     groups = None
     if nodes is None and set(parts) <= set(table.columns) and table.shape[1] >= len(parts) + 2:
@@ -111,6 +124,7 @@ def _from_adjacency_table(table: pd.DataFrame, what: str) -> Edges:
         values = table.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError):
         raise InputError(f"The {what} matrix must hold only numbers. Convert it.") from None
+    check_links(np.count_nonzero(values), what)
     rows, columns = np.nonzero(values)
     start, end = pd.Series(table.index[rows]), pd.Series(table.columns[columns])
     return Edges(start, end, values[rows, columns], list(table.index), "its .to_numpy()")

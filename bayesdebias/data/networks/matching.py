@@ -9,11 +9,14 @@ import pandas as pd
 from bayesdebias._errors import DataWarning, InputError, WarningLog, some
 from bayesdebias.data._frame import is_missing
 from bayesdebias.data._labels import Ids, encode_ids, match_labels
-from bayesdebias.data._options import check_size
-from bayesdebias.data.networks.forms import Edges, is_matrix, labelled_edges, matrix_links
+from bayesdebias.data.networks.forms import (
+    Edges,
+    check_links,
+    is_matrix,
+    labelled_edges,
+    matrix_links,
+)
 from bayesdebias.numerics import Floats, Ints
-
-MAX_REPEATED_LINKS = 50_000_000  # of one map, times the groups that it is used for
 
 
 @dataclass(frozen=True)
@@ -74,8 +77,7 @@ def _links_by_group(
     if edges.groups is None:
         _refuse_pooled_links(links, nodes, groups.name, what)
         size = len(links.weights) * periods.count
-        remedy = "Fit a sample of the groups, or drop weak links."
-        check_size(f"the number of links in the {what}", size, MAX_REPEATED_LINKS, remedy)
+        check_links(size, what)
         period, link = np.divmod(np.arange(size), len(links.weights))
     else:
         period = match_labels(edges.groups, periods.labels, f"The values of {groups.name!r}")
