@@ -1,22 +1,38 @@
-"""Fitting a second stage under one treatment of the first, and the doubts that the fit raises."""
+"""Fitting a second stage under one treatment of the first."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesdebias._errors import WarningLog, some
+from bayesdebias._errors import IdentificationError, InputError, WarningLog, some
 from bayesdebias.data import FEW_CLUSTERS
-from bayesdebias.numerics import Dependence, Floats
+from bayesdebias.numerics import Dependence, Floats, is_nested, leverage, orthonormal
+from bayesdebias.twostage._doubts import warn_of_doubts, warn_of_overcorrection
 from bayesdebias.twostage.correction.draws import Generated, Sampled
-from bayesdebias.twostage.correction.simulate import Inference, infer, solve
-from bayesdebias.twostage.correction.stage import Doubt, Overlap, Stage
+from bayesdebias.twostage.correction.estimates import Estimated
+from bayesdebias.twostage.correction.reliability import NO_WEIGHT, row_weights
+from bayesdebias.twostage.correction.sensitivity import sensitivity_variance
+from bayesdebias.twostage.correction.simulate import (
+    Inference,
+    Refinements,
+    bread_of,
+    infer,
+    solve,
+)
+from bayesdebias.twostage.correction.stage import Doubt, Overlap, Solution, Stage
+from bayesdebias.twostage.second.absorbed import with_effects_solved
+from bayesdebias.twostage.second.families import GAUSSIAN
 from bayesdebias.twostage.second.glm import Regression
+from bayesdebias.twostage.second.linear_inference import infer_linear
 from bayesdebias.twostage.second.second_stage import SecondStage
+from bayesdebias.twostage.second.spread import TrueSpread
 
-# Clustering must widen an error by more than this, beyond chance, to cost 95% four points.
-_WIDER = 1.15
-# Absorbed noise, as a share of a regressor's variation; a single step errs by about as much.
-_MOST_ABSORBED = 0.05
+# Draws of estimates: a budget in entries times draws, and the fewest and most. With 1,000, the
+# first stage's part of a standard error is off by 2%.
+_DRAW_CELLS, _DRAWS = 1e8, (200, 2000)
+_SMALL_SAMPLE_CLUSTERS = 50  # with more, of like size, CR2 and t add under 4% to an interval
+_NUDGE, _NUDGE_DRAWS = 1e-3, 50  # for the derivative in the spread that scale() divides by
+_OPEN_LEVERAGE = 0.5  # summed over open entries: some term is determined by them alone
 
 
 @dataclass(frozen=True)
@@ -26,6 +42,34 @@ class FitOptions:
     correction: str
     dependence: Dependence
     seed: int
+    downweight: bool = True
+    small_sample: bool = True
+
+
+@dataclass(frozen=True)
+class _Treated:
+    """How the first stage enters one fit."""
+
+    generated: Generated
+    draws_are_truth: bool
+    weights: Floats | None  # of the rows, by the reliability of their entries
+    correction: str
+
+    def stage(self, second: SecondStage) -> Stage:
+        """Bring a second stage to these estimates and weights."""
+        stage = second.stage
+        stage = stage if self.generated is stage.generated else stage.on(self.generated)
+        stage = stage if self.weights is None else stage.weighted(self.weights)
+        if not isinstance(stage, Regression):
+            return stage
+        corrected = self.draws_are_truth if self.correction == "iterated" else None
+        return with_effects_solved(stage, corrected)
+
+    def estimate(self, second: SecondStage) -> Floats:
+        """Find the corrected estimate alone."""
+        stage = self.stage(second)
+        correction = "mean" if self.correction == "none" else self.correction
+        return stage.basis @ solve(stage, self.draws_are_truth, correction).theta
 
 
 def fit_treatment(
@@ -37,32 +81,151 @@ def fit_treatment(
     log: WarningLog,
 ) -> Inference:
     """Correct the second stage, with ``generated`` in place of the first stage that it had."""
-    stage = _stage(second, generated)
-    groups = _entry_groups(generated) if options.dependence.codes is None else []
-    dependences = [options.dependence, *groups]
-    inference = infer(
-        stage, draws_are_truth, options.correction, dependences, overlap, options.seed
-    )
-    _warn_of_doubts(inference, log)
-    _warn_of_clusters(second, inference, groups, log)
+    treated = _treat(second, generated, draws_are_truth, options)
+    dependence = _with_shared_entries(options.dependence, generated)
+    groups = _entry_groups(generated) if dependence.codes is None else []
+    dependences = [dependence, *groups]
+    if isinstance(generated, Estimated) and _is_linear(second, treated):
+        stage = treated.stage(second)
+        assert isinstance(stage, Regression)
+        inference = infer_linear(stage, generated, dependences, options.seed)
+    else:
+        inference = _simulate(second, _with_draws(treated), dependences, overlap, options)
+    warn_of_doubts(second, inference, groups, log)
     if options.correction != "iterated" and not draws_are_truth:
-        _warn_of_overcorrection(second.stage, options.correction, log)
+        warn_of_overcorrection(second.stage, options.correction, log)
     if options.correction == "none":  # the stage's own differs if the prior was taken out
-        return replace(inference, params=second.stage.basis @ second.stage.plug_in.theta)
-    return inference
+        inference = replace(inference, params=second.stage.basis @ second.stage.plug_in.theta)
+    return _described(inference, treated, dependence, options)
 
 
 def estimate_only(
     second: SecondStage, generated: Generated, draws_are_truth: bool, options: FitOptions
 ) -> Floats:
     """Find the centre of `fit_treatment`'s intervals, without the cost of their width."""
-    stage = _stage(second, generated)
-    correction = "mean" if options.correction == "none" else options.correction
-    return stage.basis @ solve(stage, draws_are_truth, correction).theta
+    treated = _with_draws(_treat(second, generated, draws_are_truth, options))
+    return treated.estimate(_on_true_spread(second, treated)[0])
 
 
-def _stage(second: SecondStage, generated: Generated) -> Stage:
-    return second.stage if generated is second.stage.generated else second.stage.on(generated)
+def _treat(
+    second: SecondStage, generated: Generated, draws_are_truth: bool, options: FitOptions
+) -> _Treated:
+    weights = None
+    if isinstance(generated, Estimated):
+        _refuse_open_terms(second, generated)
+        downweight = options.downweight and not draws_are_truth
+        weights = row_weights(generated, downweight) if second.can_weight else None
+    return _Treated(generated, draws_are_truth, weights, options.correction)
+
+
+def _is_linear(second: SecondStage, treated: _Treated) -> bool:
+    stage = second.stage
+    linear = isinstance(stage, Regression) and stage.family is GAUSSIAN and stage.rows.is_linear
+    plain = not (second.summarised or treated.draws_are_truth)
+    return linear and plain and treated.correction == "iterated"
+
+
+def _with_draws(treated: _Treated) -> _Treated:
+    generated = treated.generated
+    if not isinstance(generated, Estimated):
+        return treated
+    count = int(np.clip(_DRAW_CELLS / generated.root.shape[0], *_DRAWS))
+    return replace(treated, generated=generated.drawn(count))
+
+
+def _simulate(
+    second: SecondStage,
+    treated: _Treated,
+    dependences: list[Dependence],
+    overlap: Overlap | None,
+    options: FitOptions,
+) -> Inference:
+    """Follow Theorem 4.2 through the draws."""
+    generated = treated.generated
+    scaled, spreads = _on_true_spread(second, treated)
+    stage = treated.stage(scaled)
+    solution = solve(stage, treated.draws_are_truth, treated.correction)
+    refinements = Refinements(sensitivity_variance(stage, solution, generated))
+    if spreads:
+        slopes = _spread_slopes(second, treated, spreads)
+
+        def errors(count: int) -> Floats:
+            return np.hstack([one.errors(generated.thinned(count)) for one in spreads]) @ slopes
+
+        refinements = replace(refinements, errors=errors)
+    if isinstance(stage, Regression):
+        if _needs_leverage(stage, dependences[0], options):
+            small = stage.small_sample(solution, bread_of(stage, solution), dependences[0])
+            refinements = replace(refinements, small_sample=small)
+        if not spreads and _needs_inversion(treated, solution, options):
+            refinements = replace(refinements, inverted=stage.noisy_terms)
+    return infer(
+        stage,
+        solution,
+        treated.draws_are_truth,
+        treated.correction,
+        dependences,
+        overlap,
+        options.seed,
+        refinements,
+    )
+
+
+def _needs_leverage(stage: Regression, dependence: Dependence, options: FitOptions) -> bool:
+    few = options.small_sample and min(dependence.counts, default=np.inf) < _SMALL_SAMPLE_CLUSTERS
+    estimated = isinstance(stage.generated, Estimated) and stage.family is GAUSSIAN
+    return bool(few or estimated or stage.rows.effects is not None)
+
+
+def _needs_inversion(treated: _Treated, solution: Solution, options: FitOptions) -> bool:
+    if treated.draws_are_truth or treated.correction != "iterated":
+        return False
+    weak = options.small_sample and Doubt.WEAK in solution.doubts
+    return weak or isinstance(treated.generated, Estimated)
+
+
+def _on_true_spread(second: SecondStage, treated: _Treated) -> tuple[SecondStage, list[TrueSpread]]:
+    """Refit terms like scale(skill) on values with the true effects' mean and spread."""
+    generated = treated.generated
+    spreads = [
+        TrueSpread.of(generated, name, treated.weights, treated.draws_are_truth)
+        for name in sorted(second.summarised)
+        if np.ptp(generated.point[name]) > 0
+    ]
+    try:
+        return (
+            second.summarising({s.name: s.values for s in spreads}) if spreads else second
+        ), spreads
+    except InputError:  # a spline's knots must still span the estimates
+        return second, []
+
+
+def _spread_slopes(second: SecondStage, treated: _Treated, spreads: list[TrueSpread]) -> Floats:
+    """Differentiate the estimates in each variable's mean and spread (2 variables, k)."""
+    rough = replace(treated, generated=treated.generated.thinned(_NUDGE_DRAWS))
+    values = {one.name: one.values for one in spreads}
+    base = rough.estimate(second.summarising(values))
+    moved = [values | {one.name: other.values} for one in spreads for other in one.nudged(_NUDGE)]
+    return np.array([rough.estimate(second.summarising(one)) - base for one in moved]) / _NUDGE
+
+
+def _refuse_open_terms(second: SecondStage, estimated: Estimated) -> None:
+    """Refuse a fit that cannot do without the entries that the data leave open."""
+    names = [name for name, is_open in estimated.open.items() if is_open.any()]
+    if not names:
+        return
+    weights = row_weights(estimated, downweight=False)
+    variables = [estimated.variables[name] for name in names]
+    needed = weights is None or not second.can_weight
+    needed = needed or not all(v.by_row and v.index.ndim == 1 for v in variables)
+    if weights is not None and not needed and second.columns.shape[1]:
+        basis = orthonormal(second.columns.to_numpy() * np.sqrt(weights)[:, None])[0]
+        needed = leverage(basis)[weights <= NO_WEIGHT].sum() > _OPEN_LEVERAGE
+    if needed:
+        raise IdentificationError(
+            f"The second stage depends on entries of {some(names)} that the first stage's data do "
+            "not determine. Drop the rows that have them, or pass pooled=True to trust the prior."
+        )
 
 
 def _entry_groups(generated: Generated) -> list[Dependence]:
@@ -70,51 +233,44 @@ def _entry_groups(generated: Generated) -> list[Dependence]:
     found = {}
     for v in generated.variables.values() if isinstance(generated, Sampled) else ():
         if len(v.dims) == 1 and FEW_CLUSTERS <= len(v.centre) < len(v.index):
-            found[v.dims[0]] = Dependence(v.index, None, v.dims[0])
+            found[v.dims[0]] = Dependence.clustered(v.index, v.dims[0])
     return list(found.values())
 
 
-def _warn_of_doubts(inference: Inference, log: WarningLog) -> None:
-    if Doubt.WEAK in inference.doubts:
-        log.warn(
-            f"First-stage noise is {1 - inference.evidence['reliability']:.0%} of the variation in "
-            "what was estimated, and the rest is imprecise, as with a weak instrument. The "
-            "intervals may cover too rarely; give the first stage more data."
-        )
-    if Doubt.DOMINATED in inference.doubts:
-        log.warn(
-            "A few extreme first-stage draws dominate the simulation, so the correction and "
-            "intervals are unreliable. Look for rows where the first stage is very uncertain, as "
-            "where it extrapolates, and drop them or give it more data there."
-        )
-    if Doubt.CURVED in inference.doubts:
-        log.warn(
-            "The second stage is far from linear over the first stage's draws, so the correction "
-            "and intervals are rough. Give the first stage more data or a hierarchical prior; if "
-            "its draws share a large common shift, centre the effects in each draw."
-        )
+def _with_shared_entries(dependence: Dependence, generated: Generated) -> Dependence:
+    """Cluster by entry too where the stages share rows, whose errors then move their entry."""
+    if not isinstance(generated, Estimated) or dependence.bandwidth is not None:
+        return dependence
+    ways = list(dependence.ways)
+    names = list(np.atleast_1d(np.array(dependence.column, dtype=object))) if ways else []
+    for name in generated.own:
+        v = generated.variables[name]
+        grouped = 1 < len(v.centre) < len(v.index)
+        if grouped and len(ways) < 2 and not any(is_nested(v.index, codes) for codes in ways):
+            coarser = [j for j, codes in enumerate(ways) if not is_nested(codes, v.index)]
+            ways = [*(ways[j] for j in coarser), v.index]
+            names = [*(names[j] for j in coarser), ":".join(map(str, v.dims)) or name]
+    if len(ways) == 2:
+        return Dependence.two_way(ways[0], ways[1], names)
+    return Dependence.clustered(ways[0], names[0]) if ways else dependence
 
 
-def _warn_of_clusters(
-    second: SecondStage, inference: Inference, groups: list[Dependence], log: WarningLog
-) -> None:
-    variances = np.maximum(np.diag(inference.cov), np.finfo(float).tiny)
-    for group, clustered in zip(groups, inference.other_variances, strict=True):
-        count = 0 if group.codes is None else group.codes.max() + 1
-        ratios = np.sqrt(np.maximum(clustered, 0) / variances)
-        larger = ratios > _WIDER + 2 / np.sqrt(count)  # the noise in a clustered estimate
-        if larger.any():
-            log.warn(
-                f"Errors are correlated within {group.column!r}: clustering would make the "
-                f"standard errors of {some(np.array(second.terms)[larger])} up to "
-                f"{ratios.max():.1f} times as large. Pass cluster={group.column!r}."
-            )
-
-
-def _warn_of_overcorrection(stage: Stage, correction: str, log: WarningLog) -> None:
-    if isinstance(stage, Regression) and stage.rows.absorbed_share() > _MOST_ABSORBED:
-        log.warn(
-            "Much of the first stage's noise is absorbed by the other terms, as a shift common to "
-            f"all rows is by the intercept. correction={correction!r} mistakes it for measurement "
-            "error and overstates the bias; use correction='iterated'."
-        )
+def _described(
+    inference: Inference, treated: _Treated, dependence: Dependence, options: FitOptions
+) -> Inference:
+    """Add what the summary should say of the weights and the intervals."""
+    how = (
+        "from both stages, by inverting a test" if inference.tests else "simulated from both stages"
+    )
+    facts = {}
+    evidence = inference.evidence
+    if isinstance(treated.generated, Estimated):
+        n_open = sum(int(is_open.sum()) for is_open in treated.generated.open.values())
+        downweighted = treated.weights is not None and options.downweight
+        evidence = evidence | {"open_entries": n_open, "downweighted": downweighted}
+        if downweighted:
+            facts["Downweighted"] = "noisy estimates, by their reliability"
+        if n_open:
+            facts["Given no weight"] = f"{n_open:,} entries that the first stage's data leave open"
+    std_error = f"{how}, {dependence.description}"
+    return replace(inference, evidence=evidence, facts=facts, std_error=std_error)

@@ -12,6 +12,7 @@ from bayesdebias.twostage._read import Stages
 from bayesdebias.twostage._result import TwoStageResult
 from bayesdebias.twostage.correction.simulate import TITLES, Inference, bread_of
 from bayesdebias.twostage.priors.decide import Reading
+from bayesdebias.twostage.second.glm import Regression
 
 _SHARES = ["first_stage", "second_stage", "covariance"]
 
@@ -28,8 +29,9 @@ def report(
     first, second = stages.first, stages.second
     about = About(
         f"Two-stage {second.title}, {TITLES[options.correction]}",
-        f"simulated from both stages, {stages.dependence.description}",
-        facts=second.facts | {"First stage": first.description, "Treated as": reading.text},
+        inference.std_error,
+        facts=second.facts
+        | {"First stage": first.description, "Treated as": reading.text, **inference.facts},
         outcome=second.outcome,
         formula=formula if isinstance(formula, str) else "",
         n_dropped=stages.sample.n_dropped,
@@ -45,6 +47,8 @@ def report(
         diagnostics={"correction": options.correction} | evidence,
         draws=inference.draws,
         quantile_intervals=True,
+        dof=inference.dof,
+        tests={second.terms[j]: test for j, test in inference.tests.items()},
         seed=options.seed,
         extras={
             "plug_in": _plug_in(stages, about, options.seed),
@@ -61,7 +65,9 @@ def _plug_in(stages: Stages, about: About, seed: int) -> Result:
     bread = bread_of(second.stage, solution)
     cov = np.full((len(bread),) * 2, np.nan)  # without the first stage a distance has no noise
     if len(solution.rows) > 1:
-        cov = stages.dependence.variance(solution.rows @ bread.T)
+        cov = stages.dependence.covariance(solution.rows @ bread.T)
+    if isinstance(second.stage, Regression) and second.stage.rows.effects is not None:
+        cov *= second.stage.rows.effects.small_sample_factor(len(cov), stages.dependence)
     return Result(
         second.terms,
         second.stage.basis @ solution.theta,

@@ -5,7 +5,7 @@ from typing import Any
 
 from bayesdebias._errors import WarningLog
 from bayesdebias.bayes import MIN_DRAWS
-from bayesdebias.data import check_choice, check_dependence, check_integer, public
+from bayesdebias.data import check_choice, check_dependence, check_flag, check_integer, public
 from bayesdebias.twostage._fit import FitOptions
 from bayesdebias.twostage._read import RowOptions, read_stages, read_table
 from bayesdebias.twostage._report import report
@@ -13,8 +13,8 @@ from bayesdebias.twostage._result import TwoStageResult
 from bayesdebias.twostage._route import choose_and_fit
 from bayesdebias.twostage.correction.chunks import DrawChunks
 from bayesdebias.twostage.correction.simulate import CORRECTIONS
-from bayesdebias.twostage.first.bind import open_source
-from bayesdebias.twostage.second.families import FAMILIES
+from bayesdebias.twostage.first.sources import open_first
+from bayesdebias.twostage.second.families import family_named
 from bayesdebias.twostage.second.user_spec import UserStage
 
 MAX_DRAWS = 1_000_000
@@ -30,9 +30,13 @@ def two_stage(
     family: str = "gaussian",
     pooled: bool | None = None,
     correction: str = "iterated",
+    downweight: bool = True,
+    weights: Any = None,
+    offset: Any = None,
     cluster: Any = None,
     time: Any = None,
     bandwidth: float | None = None,
+    small_sample: bool = True,
     draws: int = 4000,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -56,7 +60,9 @@ def two_stage(
         ``"wage ~ skill + educ"``, or a second stage of your own. A name that is a variable of the
         first stage is generated; it may stand in transforms, interactions and the outcome. If its
         dimensions have the names of columns, it is matched to the rows by label. Otherwise it must
-        have one value per row, in order. Formulas are evaluated as Python.
+        have one value per row, in order. Effects after a bar, as in
+        ``"y ~ skill | state + year"``, are absorbed from a linear or Poisson stage. Formulas are
+        evaluated as Python.
     data : DataFrame
         The second stage's rows. Only a `Distance` can do without.
     first : model, draws, tuple or FirstStage
@@ -77,12 +83,23 @@ def two_stage(
         ``"iterated"`` solves a corrected score, whose mean is zero in spite of the noise.
         ``"mean"`` and ``"median"`` are the paper's single step from the plug-in estimate.
         ``"none"`` keeps the plug-in estimate, and only its intervals allow for the bias.
-    cluster : str, optional
-        The column of clusters. The default is the first stage's, if it has any.
+    downweight : bool
+        Weight each row by the reliability of its estimates, where the first stage gives each one's
+        noise. This gains precision, and changes the target only if slopes vary with that noise.
+    weights : str, optional
+        The column of analytic or sampling weights.
+    offset : str, optional
+        A column or expression, such as ``"log(exposure)"``, that is added to the index.
+    cluster : str or list of str, optional
+        The column of clusters, or two for two-way clusters; ``"a:b"`` is one cluster made of both.
+        The default is the first stage's, if it has any.
     time : str, optional
         The column of periods, for standard errors that are robust to serial correlation.
     bandwidth : float, optional
         Of their quadratic spectral kernel. The default is 0.75 T^(1/3), rounded up.
+    small_sample : bool
+        Use CR2 errors and t quantiles with fewer than 50 clusters, and invert a test where the
+        first stage is weak. False gives the plain sandwich and simulated quantiles there.
     draws : int
         How many first-stage draws to make, if ``first`` holds none.
     seed : int
@@ -107,19 +124,21 @@ def two_stage(
     ConvergenceError
         If the corrected equations have no solution.
     """
-    family = check_choice("family", family, list(FAMILIES))
+    distribution = family_named(family)
     pooled = check_choice("pooled", pooled, (None, True, False))
     correction = check_choice("correction", correction, CORRECTIONS)
     draws = check_integer("draws", draws, MIN_DRAWS, MAX_DRAWS)
+    downweight = check_flag("downweight", downweight)
+    small_sample = check_flag("small_sample", small_sample)
     check_dependence(cluster, time, bandwidth)
     log = WarningLog()
 
     table = read_table(formula, data)
-    source = open_source(first, table, draws, seed, progress, log, variables)
-    rows = RowOptions(cluster, time, bandwidth)
-    stages = read_stages(formula, FAMILIES[family], source, rows, DrawChunks(n_jobs, progress), log)
+    source = open_first(first, variables, table, draws, seed, progress, log)
+    rows = RowOptions(cluster, time, bandwidth, weights, offset, small_sample)
+    stages = read_stages(formula, distribution, source, rows, DrawChunks(n_jobs, progress), log)
 
-    options = FitOptions(correction, stages.dependence, seed)
+    options = FitOptions(correction, stages.dependence, seed, downweight, small_sample)
     reading, inference = choose_and_fit(stages.second, stages.first, pooled, options, log)
 
     return report(formula, stages, reading, inference, options, log)

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+import bayesdebias as bd
+
 NOISE = 0.25  # the variance of each group's measurement
 
 
@@ -68,6 +70,27 @@ class Schools:
         moments = x.T @ x
         moments[1, 1] -= len(x) * NOISE
         return np.linalg.solve(moments, x.T @ self.data["y"])
+
+
+def published(rng, count, rows=1, family="gaussian", spread=0.5, error=0.5, level=0.0):
+    """Estimates of unequal precision, a control that predicts them, and a true slope of one."""
+    w = rng.normal(size=count)
+    truth = spread * (0.4 * w + np.sqrt(0.84) * rng.normal(size=count))
+    se = rng.choice([0.25, 0.4, 0.6], count)
+    table = pd.DataFrame({"school": range(count), "quality": rng.normal(truth, se), "se": se})
+    school = np.repeat(np.arange(count), rows)
+    index = level + truth[school]
+    y = {
+        "gaussian": lambda: rng.normal(index, error),
+        "poisson": lambda: rng.poisson(np.exp(index)),
+        "logit": lambda: (index > rng.logistic(size=len(index))).astype(int),
+    }[family]()
+    measured = table["quality"].to_numpy()[school]
+    return pd.DataFrame({"school": school, "y": y, "w": w[school], "measured": measured}), table
+
+
+def table_of(table):
+    return bd.FirstStage.from_estimates(table, id="school", estimate="quality", std_error="se")
 
 
 def endogenous(n=600, instruments=3, strength=0.5, seed=0):

@@ -1,12 +1,17 @@
 """The corrections, and the simulated distribution of the corrected estimate."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bayesdebias._errors import ConvergenceError
 from bayesdebias.numerics import Dependence, Floats, covariance_root, invert, j_test, stream
+from bayesdebias.results import InvertedTest
+from bayesdebias.twostage.correction.inversion import inverted_tests
+from bayesdebias.twostage.correction.small_sample import SmallSample, with_t_tails
 from bayesdebias.twostage.correction.stage import Doubt, Overlap, Role, Solution, Stage
 from bayesdebias.twostage.correction.theorem import (
     add_variances,
@@ -39,6 +44,26 @@ class Inference:
     other_variances: list[Floats]  # (k,) under each further assumption on dependence
     evidence: dict[str, Any]
     doubts: frozenset[Doubt]
+    dof: Floats | None = None
+    tests: Mapping[int, InvertedTest] = field(default_factory=dict)  # by position
+    std_error: str = ""  # for the summary, as are the facts
+    facts: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether some 95% interval has an infinite limit."""
+        critical = special.ndtri([0.975])
+        return any(np.isinf(test.hull(critical)).any() for test in self.tests.values())
+
+
+@dataclass(frozen=True)
+class Refinements:
+    """What a fit adds to the paper's simulation."""
+
+    variance: Callable[[Floats], Floats]  # of the scores at θ (q, q), from sources without draws
+    errors: Callable[[int], Floats] | None = None  # of the estimates (S, k), for so many draws
+    small_sample: SmallSample | None = None
+    inverted: Sequence[int] = ()  # the noisy terms, if intervals are to invert a test
 
 
 def solve(stage: Stage, draws_are_truth: bool, correction: str) -> Solution:
@@ -57,19 +82,22 @@ def solve(stage: Stage, draws_are_truth: bool, correction: str) -> Solution:
 
 def infer(
     stage: Stage,
+    solution: Solution,
     draws_are_truth: bool,
     correction: str,
     dependences: list[Dependence],
     overlap: Overlap | None,
     seed: int,
+    refinements: Refinements,
 ) -> Inference:
-    """Correct the estimate and simulate its error, as in Theorems 4.2 and 4.3.
+    """Simulate the error of a corrected estimate, as in Theorems 4.2 and 4.3.
 
     ``dependences[0]`` is the one used; the variances under the others are for comparison.
     """
-    solution = solve(stage, draws_are_truth, correction)
     role = Role.of(draws_are_truth, correction)
     bread = bread_of(stage, solution)
+    params = stage.basis @ solution.theta
+    small = refinements.small_sample or SmallSample.none(len(params))
     means = _finite(stage.conditional_means(solution, role))
     own, *others = (_finite(v) for v in stage.own_variance(solution, role, dependences))
 
@@ -77,29 +105,51 @@ def infer(
     shared = np.zeros_like(means)
     if overlap is not None:
         shared = overlap.scores(solution.rows - solution.rows.mean(axis=0))
-    unshared = own - draw_covariance(shared)
+    in_shared = draw_covariance(shared)
     shared = shared[: len(means)]
-    errors, cov = simulate_errors(bread, unshared, means + shared, stream(seed, 3))
 
-    params = stage.basis @ solution.theta
+    # From here on, everything is in the user's parameters.
+    first = (means + shared) @ bread.T
+    if refinements.errors is not None:
+        first = first + refinements.errors(len(means))
+    second = small.grown(bread @ own @ bread.T + _two_way_floor(solution, bread, dependences[0]))
+    apart = second + bread @ (refinements.variance(solution.theta) - in_shared) @ bread.T
+    errors, cov = simulate_errors(np.eye(len(params)), apart, first, stream(seed, 3))
+    dof = small.dof_of(np.diag(cov))
+    errors = with_t_tails(errors, np.sqrt(np.diag(cov)), dof)
     removed = 0.0 if correction == "none" else bias(bread, means, correction == "median")
     errors += bias(bread, means) - removed
 
+    def first_stage_variances(at: Floats) -> Floats:
+        theta = invert(stage.basis) @ at
+        moved = _finite(stage.conditional_means(replace(solution, candidate=theta), role))
+        variance = draw_covariance(moved + shared) + refinements.variance(theta)
+        return np.diag(bread @ variance @ bread.T)
+
+    tests = {}
+    if refinements.inverted:
+        further = bread @ refinements.variance(solution.theta) @ bread.T
+        rest = np.diag(cov - draw_covariance(first) - further)
+        tests = inverted_tests(
+            lambda at: rest + first_stage_variances(at), params, cov, refinements.inverted, dof
+        )
+
     evidence = solution.evidence | {"draws_used": len(means)}
     if solution.jacobian.shape[0] > len(params):
-        variance = add_variances(draw_covariance(means + shared), unshared)[0]
+        variance = add_variances(draw_covariance(means + shared), own - in_shared)[0]
         centre = 0.0 if correction == "iterated" else means.mean(axis=0)
         evidence["overidentification"] = _overidentification(solution, centre, variance)
-    dominated = _is_dominated((means + shared) @ bread.T, cov)
     cross = draw_covariance(means + shared) - draw_covariance(means) - draw_covariance(shared)
     return Inference(
         params,
         cov,
         params - errors,
-        variance_shares(cov, bread @ own @ bread.T, bread @ cross @ bread.T),
+        variance_shares(cov, second, bread @ cross @ bread.T),
         [np.diag(cov + bread @ (other - own) @ bread.T) for other in others],
         evidence,
-        solution.doubts | ({Doubt.DOMINATED} if dominated else set()),
+        solution.doubts | ({Doubt.DOMINATED} if _is_dominated(first, cov) else set()),
+        dof if correction == "iterated" else None,  # a t interval would lose a bias left in
+        tests,
     )
 
 
@@ -115,6 +165,14 @@ def variance_shares(cov: Floats, second: Floats, cross: Floats) -> Floats:
     own = np.clip(np.diag(second), 0, np.maximum(apart, 0))
     parts = np.column_stack([apart - own, own, np.diag(cross)])
     return parts / np.where(total > 0, total, np.nan)[:, None]
+
+
+def _two_way_floor(solution: Solution, bread: Floats, dependence: Dependence) -> Floats | float:
+    """Find what makes a two-way sandwich a valid covariance."""
+    if dependence.others is None:
+        return 0.0
+    influence = solution.rows @ bread.T
+    return dependence.covariance(influence) - dependence.variance(influence)
 
 
 def _is_dominated(errors: Floats, cov: Floats) -> bool:

@@ -52,6 +52,7 @@ class Solution:
     jacobian: Floats  # (q, k)
     evidence: dict[str, Any]
     doubts: frozenset[Doubt] = frozenset()
+    candidate: Floats | None = None  # a θ under test: it multiplies the noise, at the fitted means
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,9 @@ class Stage(Protocol):
 
     def on(self, generated: Generated) -> "Stage":
         """Give the same stage with other first-stage values."""
+
+    def weighted(self, weights: Floats) -> "Stage":
+        """Give the same stage with each row's equations multiplied by a weight."""
 
     def at(self, theta: Floats) -> Solution:
         """Evaluate the uncorrected equations."""

@@ -14,16 +14,20 @@ _MOST_CANCELLED = 0.5  # of a variance, by a part of V that chance has made nega
 
 
 def simulate_errors(
-    bread: Floats, own_variance: Floats, conditional_means: Floats, rng: np.random.Generator
+    bread: Floats,
+    own_variance: Floats,
+    conditional_means: Floats,
+    rng: np.random.Generator,
+    count: int | None = None,
 ) -> tuple[Floats, Floats]:
     """Draw A⁻¹(V^½ζ + E) about its mean, as in Theorem 4.2, and give its covariance.
 
-    The first stage's draws are reused if they are few.
+    The first stage's draws are reused if they are fewer than ``count``.
     """
     first = conditional_means @ bread.T
     second = symmetric(bread @ own_variance @ bread.T)
     cov, root = add_variances(draw_covariance(first), second)
-    count = _CHAINS * ceil_div(max(N_DRAWS, len(first)), _CHAINS)
+    count = count or _CHAINS * ceil_div(max(N_DRAWS, len(first)), _CHAINS)
     first = first[rng.permutation(count) % len(first)]
     errors = first + rng.standard_normal(first.shape) @ root.T
     return with_covariance(errors, cov), cov

@@ -18,13 +18,14 @@ from bayesdebias.twostage.first.normal_fits import (
     read_statsmodels,
 )
 from bayesdebias.twostage.first.predictions import UserFunction
+from bayesdebias.twostage.first.tabulated import EstimateTable
 
 
 class FirstStage:
     """Estimates with their sampling distribution, to pass to `two_stage` as ``first``.
 
-    Make one with `from_ols`, `from_statsmodels`, `from_normal` or `from_draws`; the constructor is
-    not public. A PyMC model or its draws need no wrapping.
+    Make one with `from_estimates`, `from_ols`, `from_statsmodels`, `from_normal` or `from_draws`;
+    the constructor is not public. A PyMC model or its draws need no wrapping.
     """
 
     def __init__(
@@ -34,12 +35,51 @@ class FirstStage:
         draws: xr.Dataset | None = None,
         estimates: xr.Dataset | None = None,
         warnings: Sequence[str] = (),
+        table: EstimateTable | None = None,
     ) -> None:
-        self._description, self._normal, self._warnings = description, normal, list(warnings)
-        self._draws, self._estimates = draws, estimates
+        self._description = description
+        self._normal = normal
+        self._draws = draws
+        self._estimates = estimates
+        self._warnings = list(warnings)
+        self._table = table
 
     def __repr__(self) -> str:
         return f"<FirstStage: {self._description}>"
+
+    @classmethod
+    @public
+    def from_estimates(cls, table: Any, id: Any, estimate: Any, std_error: Any) -> "FirstStage":
+        """Use a table of estimates and standard errors, as value-added is published.
+
+        The estimates are taken to be unbiased, with independent normal errors. If they are already
+        shrunk, and the standard errors are posterior ones, pass ``pooled=True`` to `two_stage`.
+
+        Parameters
+        ----------
+        table : DataFrame
+            A row for each id, in any order and of any length.
+        id : str or list of str
+            The column of ids, or several that together name an entry. The second stage's table
+            must have the same.
+        estimate : str or list of str
+            The column of estimates, whose name the formula uses. Rows of the second stage are
+            dropped where it or the standard error is missing.
+        std_error : str or list of str
+            The column of standard errors, one for each of ``estimate``.
+
+        Returns
+        -------
+        FirstStage
+
+        Raises
+        ------
+        InputError
+            If an id repeats, or a standard error is negative.
+        """
+        listed = [x if isinstance(x, list) else [x] for x in (id, estimate, std_error)]
+        read = EstimateTable.read(table, *listed)
+        return cls(f"{len(read.ids):,} independent estimates of {some(read.estimates)}", table=read)
 
     @classmethod
     @public

@@ -3,6 +3,7 @@
 To add a family, add a line to `FAMILIES`. The corrections need nothing else of it.
 """
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -10,6 +11,8 @@ from typing import Literal
 import numpy as np
 from scipy import special
 
+from bayesdebias._errors import InputError
+from bayesdebias.data import check_choice
 from bayesdebias.numerics import Floats
 from bayesdebias.twostage.first.predictions import inverse_mills
 
@@ -80,3 +83,14 @@ FAMILIES = {
     "logit": Family("logit", "binary", _logistic, most_index_noise=0.7),
     "probit": Family("probit", "binary", _normal, 0.35, generalised_residual=_probit_residual),
 }
+
+
+def family_named(name: object) -> Family:
+    """Look up a family, and say what to use in place of a negative binomial."""
+    spelt = re.sub("[^a-z]", "", name.lower()) if isinstance(name, str) else ""
+    if spelt.startswith(("negbin", "negativebin", "nbinom", "quasipois")) or spelt == "nb":
+        raise InputError(
+            f"There is no family {name!r}. Use family='poisson': it needs only the mean to be "
+            "right, and its robust standard errors allow for overdispersion."
+        )
+    return FAMILIES[check_choice("family", name, list(FAMILIES))]

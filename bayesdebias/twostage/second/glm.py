@@ -7,8 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesdebias.numerics import Dependence, Floats, find_root, invert
+from bayesdebias.numerics import Dependence, Floats, find_root, invert, safe_scale
 from bayesdebias.twostage.correction.draws import Generated
+from bayesdebias.twostage.correction.estimates import Estimated
+from bayesdebias.twostage.correction.small_sample import SmallSample
 from bayesdebias.twostage.correction.stage import (
     NOISY_REMEDY,
     RELIABLE,
@@ -46,6 +48,8 @@ class Regression:
     basis: Floats
     family: Family
     overlap: Overlap | None
+    noisy_terms: tuple[int, ...]  # the positions of the generated regressors among the user's
+    start: Floats | None = None  # the root at which absorbed effects were put in the offset
 
     @property
     def generated(self) -> Generated:
@@ -61,9 +65,11 @@ class Regression:
     def plug_in(self) -> Solution:
         """The maximum likelihood fit at the point estimates."""
         x, y = self.rows.x, self.rows.y
-        start = np.zeros(len(self.basis))
-        if self.family is POISSON:
-            start = np.linalg.lstsq(x, np.log((y + y.mean()) / 2))[0]
+        start = np.zeros(len(self.basis)) if self.start is None else self.start
+        if self.family is POISSON and self.start is None:
+            exposure = np.exp(self.rows.offset - self.rows.offset.max())
+            smoothed = (y + y.sum() * exposure / exposure.sum()) / 2
+            start = np.linalg.lstsq(x, np.log(smoothed) - self.rows.offset)[0]
         found = self._solve(self.at, start, "Check the outcome and the terms for extreme values.")
         return replace(self.at(found.theta), evidence=found.evidence)
 
@@ -71,26 +77,61 @@ class Regression:
         """Give the same stage with other first-stage values."""
         return replace(self, rows=self.rows.on(generated))
 
+    def weighted(self, weights: Floats) -> "Regression":
+        """Multiply the rows' weights by these."""
+        weights = weights * self.rows.weights
+        rows = replace(self.rows, weights=weights / weights.mean())
+        if rows.effects is not None and self._linear:
+            rows = replace(rows, effects=rows.effects.reweighted(rows.weights))
+            rows = replace(rows, x=rows.within(rows.x.T).T, y=rows.within(rows.y))
+        return replace(self, rows=rows)
+
+    def orthogonalized(self) -> "Regression":
+        """Make the generated columns net of the fixed ones, after new estimates or weights."""
+        rows, turn = self.rows.orthogonalized()
+        return replace(self, rows=rows, basis=self.basis @ turn)
+
+    def small_sample(
+        self, solution: Solution, bread: Floats, dependence: Dependence
+    ) -> SmallSample:
+        """Measure the leverage in the weighted least squares that the fit comes down to."""
+        rows = self.rows
+        index = rows.index(solution.theta)
+        information = self.family.outcome_weight(index) * self.family.mean(index)[1]
+        root = np.sqrt(np.maximum(rows.weights * information, np.finfo(float).tiny))
+        residuals = rows.weights * self.family.residual(rows.y, index)[0] / root
+        if not self._linear:  # the corrected scores hold the corrected means
+            residuals = np.einsum("ij,ij->i", solution.rows, rows.x) / root
+            residuals /= safe_scale(np.einsum("ij,ij->i", rows.x, rows.x))
+        return SmallSample.of(rows.x * root[:, None], residuals, bread, dependence, rows.effects)
+
     def at(self, theta: Floats) -> Solution:
         """Evaluate the scores at the point estimates."""
-        return Solution(theta, *self._scores(theta, self.rows.x, self.rows.y), {})
+        return Solution(theta, *self._scores(self.rows, theta), {})
+
+    def corrected_at(self, theta: Floats, draws_are_truth: bool) -> Solution:
+        """Evaluate the corrected scores."""
+        equations = self._given_posterior if draws_are_truth else self._without_noise
+        return equations(self.rows.thinned(*_SOLVING), theta)
 
     def corrected(self, draws_are_truth: bool) -> Solution:
         """Solve the equations whose mean is zero in spite of the first stage's noise."""
         start = self.plug_in
         equations = self._given_posterior if draws_are_truth else self._without_noise
         if self._linear:
-            totals = functools.partial(equations, self._totals.thinned(*_SIMULATING))
+            rows = self._sums_for(draws_are_truth)
+            totals = functools.partial(equations, rows)
             found = self._solve(totals, start.theta, NOISY_REMEDY)
             found = replace(found, rows=equations(self.rows.thinned(*_BY_ROW), found.theta).rows)
         else:
-            if (
-                not draws_are_truth
-            ):  # a Jacobian that has lost its sign would lead to a spurious root
+            # A Jacobian that has lost its sign would lead to a spurious root.
+            if not draws_are_truth and self.start is None:
                 rough = equations(self.rows.rough, start.theta)
                 reliability(start.jacobian, rough.jacobian)
             thinned = functools.partial(equations, self.rows.thinned(*_SOLVING))
-            found = self._solve(thinned, start.theta, NOISY_REMEDY)
+            found = self._solve(
+                thinned, start.theta if self.start is None else self.start, NOISY_REMEDY
+            )
         if draws_are_truth:
             return found
         share, direction = reliability(self.at(found.theta).jacobian, found.jacobian)
@@ -101,12 +142,14 @@ class Regression:
 
     def conditional_means(self, solution: Solution, role: Role) -> Floats:
         """Find the paper's E for each draw, from the family's own mean function."""
-        rows = self._as_truth(self._totals, role).thinned(*_SIMULATING)
-        theta = solution.theta
-        expected = self._expected_residuals(rows.x @ theta, role)
+        rows = self._as_truth(self._sums_for(role is Role.TRUTH), role)
+        expected = self._expected_residuals(rows, solution.theta, role)
+        theta = solution.theta if solution.candidate is None else solution.candidate
 
         def sums(rows: NoisyRegressors, which: slice) -> list[Floats]:
-            noise, shift, absorbed = rows.noise(theta, which, net=role is Role.NET)
+            noise, shift, absorbed = rows.noise(
+                theta, which, net=role is Role.NET, whole=role is Role.TRUTH
+            )
             outer, inner = expected(shift)
             total = outer @ rows.x + absorbed @ solution.jacobian[:, : rows.n_fixed].T
             if inner is not None:
@@ -122,11 +165,15 @@ class Regression:
         theta = solution.theta
         k = len(theta)
         rows = self._as_truth(self.rows, role).thinned(2 * _BY_ROW[0] / k, _BY_ROW[1])
-        expected = self._expected_residuals(rows.x @ theta, role)
+        expected = self._expected_residuals(rows, theta, role)
 
         def sums(rows: NoisyRegressors, which: slice) -> list[Floats]:
-            noise, shift, _ = rows.noise(theta, which, net=role is Role.NET)
+            noise, shift, _ = rows.noise(
+                theta, which, net=role is Role.NET, whole=role is Role.TRUTH
+            )
             outer, inner = expected(shift)
+            if role is Role.TRUTH and rows.effects is not None:  # as they are from the residuals
+                outer = rows.within(outer / rows.effects.weights) * rows.effects.weights
             scores = outer[:, :, None] * rows.x
             if inner is not None:
                 scores[:, :, rows.n_fixed :] += np.moveaxis(noise * inner, 0, 2)
@@ -137,7 +184,7 @@ class Regression:
             # A few rows with large noisy means carry the fit, and their residuals are too small
             # by their leverage. The jackknife's factor makes up for that.
             x = self.rows.x
-            weights = np.exp(x @ theta)
+            weights = self.rows.weights * np.exp(self.rows.index(theta))
             leverage = weights * np.einsum("ij,ij->i", x @ invert((x.T * weights) @ x), x)
             scores = scores / (1 - np.minimum(leverage, _MOST_LEVERAGE))[:, None]
         # An observed outcome holds the noise in the true regressors. A posterior mean holds none.
@@ -168,29 +215,34 @@ class Regression:
         )
         return replace(last[0], theta=root.x, evidence=root.evidence)
 
-    def _scores(self, theta: Floats, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        residual, slope = self.family.residual(y, x @ theta)
-        return x * residual[:, None], (x.T * slope) @ x
+    def _scores(self, rows: NoisyRegressors, theta: Floats) -> tuple[Floats, Floats]:
+        residual, slope = self.family.residual(rows.y, rows.index(theta))
+        return rows.x * (rows.weights * residual)[:, None], (
+            rows.x.T * (rows.weights * slope)
+        ) @ rows.x
 
     def _given_posterior(self, rows: NoisyRegressors, theta: Floats) -> Solution:
         """Compare each outcome with its mean over the draws, at the plug-in regressors."""
-        index = rows.x @ theta
+        index = rows.index(theta)
 
         def moments(rows: NoisyRegressors, which: slice) -> list[Floats]:
-            noise, shift, _ = rows.noise(theta, which)
+            noise, shift, _ = rows.noise(theta, which, whole=True)
             mean, slope = self.family.mean(index + shift)
             return [mean.sum(axis=0), slope.sum(axis=0), np.einsum("cn,gcn->gn", slope, noise)]
 
-        scores = posterior_score(self.family, rows.x, rows.y, index, *rows.mean(moments))
+        scores = posterior_score(
+            self.family, rows.x, rows.y, rows.weights, index, *rows.mean(moments)
+        )
         return Solution(theta, *scores, {})
 
     def _without_noise(self, rows: NoisyRegressors, theta: Floats) -> Solution:
         """Estimate the scores that the true regressors would give."""
         exact = self.family is POISSON and rows.additive
         scores, jacobian = (self._poisson if exact else self._extrapolated)(rows, theta)
-        for sign in (1, -1) if self.overlap is not None else ():
+        for sign in (1, -1) if self._shares_rows else ():
             # Each row also pulled its own prediction towards its own errors.
-            own, own_jacobian = self._scores(theta, *rows.moved(sign * self._own_pull))
+            x, y = rows.moved(sign * self._own_pull)
+            own, own_jacobian = self._scores(replace(rows, x=x, y=y), theta)
             scores = scores - sign * own / 2
             jacobian = jacobian - sign * own_jacobian / 2
         return Solution(theta, scores, jacobian, {})
@@ -198,15 +250,17 @@ class Regression:
     def _extrapolated(self, rows: NoisyRegressors, theta: Floats) -> tuple[Floats, Floats]:
         """Extrapolate the mean score under added noise to no noise at all."""
         x = rows.x
-        index = x @ theta
+        index = rows.index(theta)
         noisy = slice(rows.n_fixed, None)
-        plain = self._scores(theta, x, rows.y)
+        plain = self._scores(rows, theta)
 
         def moments(
             scale: float, drift: Floats | None, rows: NoisyRegressors, which: slice
         ) -> list[Floats]:
             noise, shift, _ = rows.noise(theta, which, scale, True, drift)
-            residual, slope = self.family.residual(rows.y, index + shift)
+            residual, slope = (
+                rows.weights * a for a in self.family.residual(rows.y, index + shift)
+            )
             tilted = noise * slope
             square = tilted.reshape(-1, shift.size) @ noise.reshape(-1, shift.size).T
             tilt = np.einsum("cn,gcn->gn", residual, noise)
@@ -240,28 +294,34 @@ class Regression:
                 np.einsum("gcn,hcn->ghn", tilted, noise),
             ]
 
-        return nakamura_score(rows.x, rows.y, rows.x @ theta, *rows.mean(moments))
+        return nakamura_score(rows.x, rows.y, rows.weights, rows.index(theta), *rows.mean(moments))
 
     def _expected_residuals(
-        self, index: Floats, role: Role
+        self, rows: NoisyRegressors, theta: Floats, role: Role
     ) -> Callable[[Floats], tuple[Floats, Floats | None]]:
         """Give a row's mean residual as a function of the noise in its index.
 
         The first of the pair multiplies the regressors, and the second their noise.
         """
         family = self.family
+        index = rows.index(theta)
         expected = family.mean(index)[0]
-        weight = family.outcome_weight(index)
+        weights = rows.weights
         if role is Role.TRUTH:
-            return lambda shift: (weight * (family.mean(index + shift)[0] - expected), None)
+            weights = weights * family.outcome_weight(index)
+            return lambda shift: (weights * (family.mean(index + shift)[0] - expected), None)
         if self._linear:
-            return lambda shift: (-shift, -shift)
+            return lambda shift: (mean := -weights * shift, mean)
         if role is Role.ESTIMATOR:
-            return lambda shift: (mean := family.residual(expected, index + shift)[0], mean)
+            return lambda shift: (
+                mean := weights * family.residual(expected, index + shift)[0],
+                mean,
+            )
         # The corrected score varies as the plain one's expansion at the truth does, term by term.
         # The plain score itself varies more, for the Poisson by the factor exp(Var(shift)).
         down, slope, up = (
-            family.residual(expected, index + h)[1] for h in (-_INDEX_STEP, 0, _INDEX_STEP)
+            weights * family.residual(expected, index + h)[1]
+            for h in (-_INDEX_STEP, 0, _INDEX_STEP)
         )
         half_curvature = (up - down) / (4 * _INDEX_STEP)
         return lambda shift: ((slope + half_curvature * shift) * shift, slope * shift)
@@ -271,7 +331,9 @@ class Regression:
         if self._linear or (self.family is POISSON and self.rows.additive):
             return False
         squares = self.rows.rough.each(
-            lambda rows, which: [(rows.noise(theta, which, net=True)[1] ** 2).mean(axis=1)]
+            lambda rows, which: [
+                (rows.noise(theta, which, net=True)[1] ** 2 @ rows.weights) / rows.nobs
+            ]
         )
         return bool(squares.mean() > self.family.most_index_noise)
 
@@ -280,6 +342,22 @@ class Regression:
         if role is not Role.NET or self.overlap is not None:
             return rows
         return replace(rows, x=rows.x @ self._narrowing)
+
+    def _sums_for(self, draws_are_truth: bool) -> NoisyRegressors:
+        """Give the rows and draws for a pass that needs only the sums over rows."""
+        if self.rows.effects is None:
+            return self._totals.thinned(*_SIMULATING)
+        if draws_are_truth and self._linear:  # x is net of the effects, so its products are too
+            rows = replace(self.rows, effects=None).compressed(self.plug_in.theta)
+            return rows.thinned(*_SIMULATING)
+        return self.rows.thinned(*_SIMULATING)
+
+    @property
+    def _shares_rows(self) -> bool:
+        generated = self.generated
+        return self.overlap is not None or (
+            isinstance(generated, Estimated) and bool(generated.own)
+        )
 
     @property
     def _linear(self) -> bool:
@@ -291,7 +369,8 @@ class Regression:
 
     @cached_property
     def _own_pull(self) -> Floats:
-        assert self.overlap is not None
+        if self.overlap is None:
+            return self.rows.rough.entry_pull()
         return self.rows.own_pull(self.overlap.own)
 
     @cached_property

@@ -30,6 +30,10 @@ class LinearColumns:
             total += part
         return total
 
+    def change(self, point: Values, by: Values) -> Floats:
+        """Find how far each column moves (m, n) when some variables move from ``point``."""
+        return np.sum([self.slopes[name] * step for name, step in by.items()], axis=0)
+
 
 @dataclass(frozen=True)
 class EvaluatedColumns:
@@ -46,6 +50,12 @@ class EvaluatedColumns:
         self.refuse_undefined(noise)
         noise -= self.base[:, None, :]
         return noise
+
+    def change(self, point: Values, by: Values) -> Floats:
+        """Find how far each column moves (m, n) when some variables move from ``point``."""
+        moved = self.columns({name: (at + by.get(name, 0.0))[None] for name, at in point.items()})
+        self.refuse_undefined(moved)
+        return moved[:, 0] - self.base
 
     def columns(self, values: Values) -> Floats:
         """Evaluate the columns (m, c, n) at draws (c, n) of each variable."""

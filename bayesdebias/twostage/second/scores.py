@@ -1,8 +1,8 @@
 """The three corrected scores whose roots are the default estimates, as functions of arrays.
 
-A row's plain score is ψ = r(y, x'θ) x. The last g columns of x hold noise ν, which adds ν'θ to
-the index; a bar is a mean over the draws of ν. Each function gives the rows (n, k) and the
-Jacobian (k, k) of their sum. docs/methods/second-stages.md derives them.
+A row's plain score is ψ = r(y, x'θ) x, times its weight. The last g columns of x hold noise ν,
+which adds ν'θ to the index; a bar is a mean over the draws of ν. Each function gives the rows
+(n, k) and the Jacobian (k, k) of their sum. docs/methods/second-stages.md derives them.
 """
 
 from collections.abc import Callable, Sequence
@@ -35,7 +35,13 @@ def extrapolated_score(
 
 
 def nakamura_score(
-    x: Floats, y: Floats, index: Floats, factor: Floats, first: Floats, second: Floats
+    x: Floats,
+    y: Floats,
+    weights: Floats,
+    index: Floats,
+    factor: Floats,
+    first: Floats,
+    second: Floats,
 ) -> tuple[Floats, Floats]:
     """Compute y x - exp(x'θ) (x - m₁ / m₀) / m₀, the Poisson score of Nakamura (1990).
 
@@ -43,17 +49,24 @@ def nakamura_score(
     exp(ν'θ) times 1, ν and νν'.
     """
     noisy = slice(x.shape[1] - len(first), None)
-    mean = np.exp(index) / factor
+    mean = weights * np.exp(index) / factor
     pull = first / factor
     net = x.copy()
     net[:, noisy] -= pull.T
     jacobian = -(net.T * mean) @ net
     jacobian[noisy, noisy] += second @ (mean / factor) - (pull * mean) @ pull.T
-    return x * y[:, None] - net * mean[:, None], jacobian
+    return x * (weights * y)[:, None] - net * mean[:, None], jacobian
 
 
 def posterior_score(
-    family: Family, x: Floats, y: Floats, index: Floats, mean: Floats, slope: Floats, tilt: Floats
+    family: Family,
+    x: Floats,
+    y: Floats,
+    weights: Floats,
+    index: Floats,
+    mean: Floats,
+    slope: Floats,
+    tilt: Floats,
 ) -> tuple[Floats, Floats]:
     """Compute r(y - μ̄ + μ(x'θ), x'θ) x, which compares each outcome with its posterior mean μ̄.
 
@@ -62,8 +75,8 @@ def posterior_score(
     """
     noisy = slice(x.shape[1] - len(tilt), None)
     plain_mean, plain_slope = family.mean(index)
-    weight = family.outcome_weight(index)
+    coefficient = weights * family.outcome_weight(index)
     residual, curvature = family.residual(y - mean + plain_mean, index)
-    jacobian = (x.T * (curvature + weight * (plain_slope - slope))) @ x
-    jacobian[:, noisy] -= x.T @ (weight * tilt).T
-    return x * residual[:, None], jacobian
+    jacobian = (x.T * (weights * curvature + coefficient * (plain_slope - slope))) @ x
+    jacobian[:, noisy] -= x.T @ (coefficient * tilt).T
+    return x * (weights * residual)[:, None], jacobian

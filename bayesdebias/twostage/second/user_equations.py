@@ -12,6 +12,7 @@ from bayesdebias._errors import InputError
 from bayesdebias.numerics import Dependence, Floats, find_root, invert, jacobian
 from bayesdebias.twostage.correction.chunks import DrawChunks, affordable
 from bayesdebias.twostage.correction.draws import Generated, Parametric, Values
+from bayesdebias.twostage.correction.estimates import Estimated
 from bayesdebias.twostage.correction.stage import (
     NOISY_REMEDY,
     Doubt,
@@ -69,6 +70,12 @@ class UserEquations:
     def on(self, generated: Generated) -> "UserEquations":
         """Give the same equations with other first-stage values."""
         return replace(self, generated=generated)
+
+    def weighted(self, weights: Floats) -> "UserEquations":
+        """Multiply each row's equations by a weight."""
+        by_row = weights / weights.mean()
+        expected = self.expected and functools.partial(weighted, by_row, self.expected)
+        return replace(self, rows=functools.partial(weighted, by_row, self.rows), expected=expected)
 
     def at(self, theta: Floats) -> Solution:
         """Evaluate the equations at the point estimates."""
@@ -168,6 +175,11 @@ class UserEquations:
             for j, pull in enumerate((self.overlap.own / sizes).T):
                 probed = {name: v[0] for name, v in probes.values(slice(j, j + 1)).items()}
                 corrected -= (self.rows(theta, self._data(probed)) - rows) * pull[:, None]
+        if isinstance(self.generated, Estimated) and self.generated.own:
+            point = self.generated.point
+            for sign in (1, -1):
+                moved = {name: point[name] + sign * by for name, by in self.generated.own.items()}
+                corrected = corrected - sign * self.rows(theta, self._data(point | moved)) / 2
         return corrected
 
     def _steps(self, theta: Floats, role: Role) -> Floats:
@@ -262,6 +274,11 @@ class UserEquations:
     @cached_property
     def _width(self) -> int:
         return max(self._rows(self.start).size, _CALL_CELLS)
+
+
+def weighted(weights: Floats, function: Callable[..., Floats], *arguments: object) -> Floats:
+    """Multiply each row of what a function returns by its weight."""
+    return (weights * function(*arguments).T).T
 
 
 def read_only(values: Any) -> Any:

@@ -32,7 +32,8 @@ from bayesdebias.numerics import (
 )
 from bayesdebias.twostage.correction.chunks import DrawChunks
 from bayesdebias.twostage.correction.draws import Generated
-from bayesdebias.twostage.first.bind import Bound, Source
+from bayesdebias.twostage.first.bind import Bound
+from bayesdebias.twostage.first.sources import Source
 from bayesdebias.twostage.second.second_stage import SecondStage
 from bayesdebias.twostage.second.user_equations import (
     STEP,
@@ -40,6 +41,7 @@ from bayesdebias.twostage.second.user_equations import (
     UserEquations,
     read_only,
     shaped,
+    weighted,
 )
 from bayesdebias.twostage.second.user_spec import Distance, Moments, Objective, UserStage
 
@@ -124,16 +126,24 @@ def build_custom(
     bound: Bound,
     dependence: Dependence,
     chunks: DrawChunks,
+    weights: Floats | None,
 ) -> SecondStage:
     """Find the plug-in estimate, and coordinates in which derivatives near it are accurate."""
+    can_weight = spec._has_rows and spec._variance is None
+    if weights is not None and not can_weight:
+        raise InputError(
+            "weights needs a second stage that is a sum over rows, with no variance function of "
+            "its own. Put the weights in your functions."
+        )
     columns = _columns(sample, used)
     generated = bound.generated
     data = columns | {name: read_only(values) for name, values in generated.point.items()}
     with np.errstate(all="ignore"):
         shape = _shape(spec, data, sample.nobs)
         value = functools.partial(_call, spec._function, shape, "The second stage's function")
+        value = value if weights is None else functools.partial(weighted, weights, value)
         if isinstance(spec, Objective):
-            located = _objective(spec, value, data)
+            located = _objective(spec, value, data, weights)
         elif isinstance(spec, Moments):
             located = _moments(spec, value, data, dependence)
         else:
@@ -146,7 +156,8 @@ def build_custom(
 
     def expected(theta: Floats, data: Data, truth: Data) -> Floats:
         shape = (sample.nobs, len(turn))
-        return _call(spec._expected, shape, "expected", basis @ theta, data, truth) @ turn
+        rows = _call(spec._expected, shape, "expected", basis @ theta, data, truth) @ turn
+        return rows if weights is None else rows * weights[:, None]
 
     def variance(theta: Floats, data: Data) -> Floats:
         return turn.T @ _call(spec._variance, turn.shape, "variance", basis @ theta, data) @ turn
@@ -171,7 +182,14 @@ def build_custom(
     # Which columns are regressors, and which the outcome, only the user's function knows.
     nothing = pd.DataFrame(index=range(sample.nobs))
     return SecondStage(
-        stage, spec._terms, spec._terms, spec._title, nothing, [], spec._expected is not None
+        stage,
+        spec._terms,
+        spec._terms,
+        spec._title,
+        nothing,
+        [],
+        spec._expected is not None,
+        can_weight=can_weight,
     )
 
 
@@ -212,7 +230,7 @@ def _shape(spec: UserStage, data: Data, nobs: int) -> tuple[int, ...]:
     return shape
 
 
-def _objective(spec: UserStage, value: RowFunction, data: Data) -> _Located:
+def _objective(spec: UserStage, value: RowFunction, data: Data, weights: Floats | None) -> _Located:
     theta = spec._start
     for _ in range(2):  # the scales found at the start may suit the optimum poorly
         basis = local_axes(lambda at: value(at, data), theta)
@@ -239,7 +257,8 @@ def _objective(spec: UserStage, value: RowFunction, data: Data) -> _Located:
         return spec._sign * jacobian(lambda t: value(basis @ t, data), at, _SCORE_STEP)
 
     def analytic(at: Floats, data: Data) -> Floats:
-        return _call(spec._gradient, shape, "gradient", basis @ at, data) @ turn
+        rows = _call(spec._gradient, shape, "gradient", basis @ at, data) @ turn
+        return rows if weights is None else rows * weights[:, None]
 
     if spec._gradient is not None:
         given, checked = (f(invert(basis) @ theta, data) for f in (analytic, numerical))
