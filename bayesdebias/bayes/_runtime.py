@@ -1,5 +1,6 @@
 """Loading and running PyMC and ArviZ without their start-up chatter."""
 
+import functools
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ def quiet() -> Iterator[None]:
         logging.disable(disabled)
 
 
+@functools.cache
 def import_pymc() -> Any:
     """Import PyMC, which takes several seconds the first time."""
     with quiet():
@@ -27,6 +29,7 @@ def import_pymc() -> Any:
     return pymc
 
 
+@functools.cache
 def import_pytensor() -> Any:
     """Import PyTensor with its ``tensor`` module."""
     with quiet():
@@ -35,6 +38,7 @@ def import_pytensor() -> Any:
     return pytensor
 
 
+@functools.cache
 def import_arviz() -> Any:
     """Import whichever generation of ArviZ is installed."""
     with quiet():

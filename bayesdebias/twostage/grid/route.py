@@ -33,8 +33,8 @@ _SOME_DOUBT = 0.4
 _MOST_DOUBT = 0.5
 _MOST_ROUNDING = 0.02  # of the effects' variance; the slope is attenuated by about as much
 _MOST_HELD = 0.05  # likewise, the variation in the estimates that other unknowns account for
-_DRAWS = (240, 2400, 2.4e7)  # the fewest, the most, and a budget of draws times entries
-_LAWS = (40, 120, 3e8)  # likewise for draws of the law, by the cells of its table
+_DRAWS = (240, 2400, 1e7)  # the fewest, the most, and a budget of draws times entries
+_LAWS = (40, 120, 5e7)  # likewise for draws of the law, by the cells of its table
 
 
 @dataclass(frozen=True)
