@@ -1,12 +1,14 @@
 """Bambi models as PyMC models whose variables mean what they do in Bambi's draws."""
 
 import copy
+import gc
 import sys
 import weakref
 from typing import Any
 
 import xarray as xr
 
+from bayesdebias._errors import InputError
 from bayesdebias.bayes._runtime import quiet
 
 _BY_ENTRY = ("__factor_dim", "__obs__")  # how Bambi's dimensions for groups and rows end
@@ -43,6 +45,20 @@ def pymc_model(model: Any) -> Any:
     if model.built:  # so that a second formula finds what the first one compiled
         _REBUILT[model.backend] = uncentred.backend.model
     return uncentred.backend.model
+
+
+def owner(model: Any) -> Any:
+    """Find the Bambi model whose ``backend.model`` this is, which does not point back to it."""
+    if "Intercept" not in model.named_vars:  # then the draws are the PyMC model's own
+        return model
+    kind = getattr(sys.modules.get("bambi"), "Model", None)
+    for one in gc.get_objects():
+        if type(one) is kind and getattr(one.backend, "model", None) is model:
+            return one
+    raise InputError(
+        "The draws are Bambi's, whose intercept is not that of the PyMC model behind them. Pass "
+        "the Bambi model itself, as in first=(model, draws)."
+    )
 
 
 def sample_bambi(model: Any, **options: Any) -> Any:

@@ -22,6 +22,7 @@ _USUAL_RHAT = 1.01
 _UNMIXED_SHARE = 0.25
 _WORST_SIZE = 100
 _TYPICAL_SIZE = 200
+_BY_CHANCE = 1e-4  # short chains raise the limits to what independent draws pass this rarely
 
 
 def check_mixing(draws: xr.Dataset, divergences: int | None, log: WarningLog) -> dict[str, Any]:
@@ -35,10 +36,12 @@ def check_mixing(draws: xr.Dataset, divergences: int | None, log: WarningLog) ->
         rhat, size = rhat_and_size(chains[:, :, np.append(typical, suspects)])
         rhats.append(float(rhat.max()))
         sizes.append(float(size.min()))
-        share = (rhat[: len(typical)] > _USUAL_RHAT).mean()
-        if rhat.max() > _WORST_RHAT or share > _UNMIXED_SHARE:
+        usual = max(_USUAL_RHAT, _by_chance(chains, _BY_CHANCE))
+        worst = max(_WORST_RHAT, _by_chance(chains, _BY_CHANCE / chains.shape[2]))
+        if rhat.max() > worst or (rhat[: len(typical)] > usual).mean() > _UNMIXED_SHARE:
             unmixed.append(name)
-        if size.min() < _WORST_SIZE or np.median(size[: len(typical)]) < _TYPICAL_SIZE:
+        least = min(_WORST_SIZE, chains[:, :, 0].size / 10)
+        if size.min() < least or np.median(size[: len(typical)]) < _TYPICAL_SIZE:
             scarce.append(name)
     remedy = "Sample for longer, or reparametrise the model."
     if divergences:
@@ -69,6 +72,12 @@ def rhat_and_size(chains: Floats) -> tuple[Floats, Floats]:
     bulk = _normal_scores(halves)
     tails = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
     return np.maximum(_rhat(bulk), _rhat(tails)), _effective_size(bulk)
+
+
+def _by_chance(chains: Floats, probability: float) -> float:
+    """Find the R-hat that independent draws exceed with this probability."""
+    dof, length = 2 * chains.shape[0] - 1, chains.shape[1] // 2
+    return float(np.sqrt(1 + (special.chdtri(dof, probability) / dof - 1) / length))
 
 
 def _entries_to_rank(chains: Floats) -> tuple[Ints, Ints]:

@@ -110,8 +110,10 @@ def open_posterior(
 ) -> Posterior:
     """Find the draws in ``first``, or sample them if it is a model alone."""
     given, container = _split(first)
-    model = _bambi.pymc_model(given) if _bambi.is_bambi(given) else given
     sampled_here = container is None
+    if is_model(given) and not sampled_here and _bambi.is_from_bambi(_draws_of(container)):
+        given = _bambi.owner(given)
+    model = _bambi.pymc_model(given) if _bambi.is_bambi(given) else given
     if sampled_here:
         container = _sample(given, model, seed, draws, progress)
     found = _draws_of(container)

@@ -73,7 +73,7 @@ def _read_csv(path: Path) -> pd.DataFrame:
                 del kept[1:]
             elif line.strip() and not line.startswith("#"):
                 kept.append(line)
-        return pd.read_csv(io.StringIO("\n".join(kept)), float_precision="round_trip")
+        return pd.read_csv(io.StringIO("\n".join(kept)))
     except (OSError, EOFError, ValueError) as error:
         raise InputError(
             f"Cannot read {path} as draws. Give one netCDF file from ArviZ, or CSV files with a "

@@ -44,6 +44,12 @@ def test_a_stuck_chain_is_found_among_many_entries():
     assert evidence["max_rhat"] == pytest.approx(float(expected), 1e-6)
 
 
+def test_short_chains_of_independent_draws_do_not_warn():
+    for values in np.random.default_rng(0).normal(size=(40, 2, 200, 30)):
+        parts = {"a": (("chain", "draw", "g"), values), "b": (("chain", "draw"), values[..., 0])}
+        assert read(xr.Dataset(parts))[1]["max_rhat"] < 1.1
+
+
 def test_tied_draws_have_arvizs_rhat():
     draws = (chains(0.5) > 1).astype(int)
     with quiet():

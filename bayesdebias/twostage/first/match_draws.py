@@ -164,5 +164,6 @@ def _refuse_other_order(values: xr.DataArray, dim: Any, frame: pd.DataFrame) -> 
     if shuffled:
         raise InputError(
             f"The labels of {values.name!r} along {dim!r} are the ids in column {shuffled[0]!r}, "
-            f"but in another order. Rename that column to {dim!r}, to match them by label."
+            f"but in another order. Rename that column to {dim!r}, to match them by label, or "
+            f"pass variables={{{values.name!r}: '{values.name}[{shuffled[0]}]'}}."
         )
