@@ -235,7 +235,7 @@ def _complete_rows(source: pd.DataFrame, log: WarningLog) -> Ints:
 
 def _plain_rows(frame: pd.DataFrame, which: Ints | Bools) -> pd.DataFrame:
     part = frame.iloc[which].reset_index(drop=True)
-    for name, dtype in part.dtypes.items():
-        if dtype not in _PLAIN:
-            part[name] = plain(part[name])
-    return part
+    if all(dtype in _PLAIN for dtype in part.dtypes):
+        return part
+    columns = {name: v if v.dtype in _PLAIN else plain(v) for name, v in part.items()}
+    return pd.DataFrame(columns, copy=False)

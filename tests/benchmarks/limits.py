@@ -5,7 +5,6 @@ space, and prints the CPU seconds until the refusal. It needs Linux.
 """
 
 import os
-import resource
 import sys
 import time
 import warnings
@@ -125,6 +124,8 @@ JOBS = {
 
 def run(name):
     """Say how the job ended, and whether that was a refusal in time."""
+    import resource
+
     resource.setrlimit(resource.RLIMIT_AS, (CAP, CAP))
     resource.setrlimit(resource.RLIMIT_CPU, (4 * SECONDS, 4 * SECONDS))
     warnings.simplefilter("ignore")
