@@ -1,6 +1,7 @@
 """The package in its surroundings: what it imports, where it can write, and threads."""
 
 import ast
+import functools
 import os
 import re
 import subprocess
@@ -20,6 +21,7 @@ from tests.results.compare import assert_same_result
 
 ROOT = Path(__file__).parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+providers = functools.cache(packages_distributions)
 
 
 def declared(requirements):
@@ -27,7 +29,6 @@ def declared(requirements):
 
 
 def undeclared(folder, requirements, at_top=False):
-    providers = packages_distributions()
     found = set()
     for path in (ROOT / folder).rglob("*.py"):
         tree = ast.parse(path.read_text("utf-8"))
@@ -37,7 +38,7 @@ def undeclared(folder, requirements, at_top=False):
             elif isinstance(node, ast.ImportFrom) and not node.level:
                 found.add(node.module.partition(".")[0])
     found -= {*sys.stdlib_module_names, "bayesdebias", "models", "tests"}
-    return {name for name in found if not declared(providers.get(name, [name])) & requirements}
+    return {name for name in found if not declared(providers().get(name, [name])) & requirements}
 
 
 def test_every_imported_package_is_declared():

@@ -39,6 +39,7 @@ from bayesdebias.data._separation import (
     check_binary_separation,
     check_count_separation,
     check_panel_separation,
+    separated_rows,
     separated_units,
 )
 from bayesdebias.data.files.reader import existing_file, read, read_draws
@@ -105,6 +106,7 @@ __all__ = [
     "resolve_context",
     "rows_in_company",
     "select_rows",
+    "separated_rows",
     "separated_units",
     "split_bars",
     "split_formula",

@@ -28,6 +28,22 @@ def check_count_separation(x: Floats, y: Floats, names: Sequence[str]) -> None:
         _refuse(np.vstack([-x, x[y > 0]]), names)
 
 
+def separated_rows(
+    x: Floats, y: Floats, names: Sequence[str], labels: pd.Index, log: WarningLog, counts: bool
+) -> Bools:
+    """Mark the few rows that some regressors predict perfectly, as `separated_units` does units.
+
+    ``y`` is 0 or 1, unless ``counts``.
+    """
+    x = _centred(x)
+    rows = np.arange(len(y))
+    if counts:
+        margins, owners = np.vstack([-x, x[y > 0]]), np.concatenate([rows, rows[y > 0]])
+    else:
+        margins, owners = x * np.where(y > 0, 1.0, -1.0)[:, None], rows
+    return _separated(margins, owners, names, labels, log, "rows", "")
+
+
 def check_panel_separation(x: Floats, y: Floats, units: Ints, names: Sequence[str]) -> None:
     """Refuse regressors that order a discrete outcome perfectly within units, sorted by unit."""
     _refuse(_open_pairs(x, y, units)[0], names)
@@ -43,6 +59,19 @@ def separated_units(
     If the units are more than a few, the regressors are refused.
     """
     margins, owners = _open_pairs(x, y, units)
+    return _separated(margins, owners, names, labels, log, "units", " whose outcome changes")
+
+
+def _separated(
+    margins: Floats,
+    owners: Ints,
+    names: Sequence[str],
+    labels: pd.Index,
+    log: WarningLog,
+    noun: str,
+    which: str,
+) -> Bools:
+    """Mark the owners of the margins that some direction makes positive, if they are few."""
     separated = np.zeros(len(labels), dtype=bool)
     if margins.size == 0:
         return separated
@@ -61,12 +90,12 @@ def separated_units(
         return separated
     ids = labels[separated].unique()
     changing = labels[np.unique(owners)].nunique()
-    where = f"in {len(ids):,} of the {changing:,} units whose outcome changes"
+    where = f"in {len(ids):,} of the {changing:,} {noun}{which}"
     if len(ids) > _FEW * changing:
         raise _separation_error(culprits, f"{where} ({some(ids)})")
     log.warn(
         f"{_predict(culprits)} the outcome perfectly {where}, so no finite coefficient fits best. "
-        f"Dropped those units: {some(ids, _LISTED)}.",
+        f"Dropped those {noun}: {some(ids, _LISTED)}.",
         DataWarning,
     )
     return separated

@@ -4,7 +4,10 @@ import re
 import unicodedata
 from collections import defaultdict
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from bayesdebias._errors import DataWarning, WarningLog
 
@@ -19,12 +22,8 @@ def warn_of_spellings(values: pd.Series, log: WarningLog) -> None:
     """Warn of labels that differ only in case, spacing, punctuation or Unicode form."""
     if values.dtype.kind not in "OU":
         return
-    labels = [label for label in values.unique() if isinstance(label, str)]
-    # A rough key first, in Arrow, since there may be a million ids.
-    text = pd.Series(labels, dtype="string[pyarrow]")
-    rough = text.str.normalize("NFKC").str.lower().str.replace("[^0-9a-z]", "", regex=True)
     by_key = defaultdict(list)
-    for label in text[rough.duplicated(keep=False)]:
+    for label in _candidates(values):
         by_key[_key(label)].append(label)
     twins = sorted(sorted(found) for key, found in by_key.items() if key and len(found) > 1)
     if twins:
@@ -36,6 +35,17 @@ def warn_of_spellings(values: pd.Series, log: WarningLog) -> None:
             "give them one spelling.",
             DataWarning,
         )
+
+
+def _candidates(values: pd.Series) -> list[str]:
+    """List the labels that share their ASCII letters and digits. Arrow does a million quickly."""
+    labels = np.asarray(values.unique(), dtype=object)
+    text = pa.array([label for label in labels if isinstance(label, str)], pa.large_string())
+    rough = pc.utf8_lower(pc.utf8_normalize(text, "NFKC"))
+    if not pc.all(pc.ascii_is_alnum(rough)).as_py():
+        rough = pc.replace_substring_regex(rough, "[^0-9a-z]+", "")
+    codes = rough.dictionary_encode().indices.to_numpy()
+    return text.filter(np.bincount(codes)[codes] > 1).to_pylist()
 
 
 def _key(label: str) -> str:

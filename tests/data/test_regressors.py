@@ -4,7 +4,7 @@ import pytest
 
 import bayesdebias as bd
 from bayesdebias._errors import WarningLog
-from bayesdebias.data import _separation, refuse_perfect_fit, separated_units
+from bayesdebias.data import _separation, refuse_perfect_fit, separated_rows, separated_units
 from bayesdebias.data._columns import independent_columns
 
 RNG = np.random.default_rng(0)
@@ -84,3 +84,14 @@ def test_a_perfect_fit_names_its_terms_whatever_their_scale():
     with pytest.raises(bd.IdentificationError, match="never varies"):
         refuse_perfect_fit("y", np.full(50, 0.1), 0.0)
     refuse_perfect_fit("y", y, 1e-6, x, list("abc"))
+
+
+@pytest.mark.parametrize("counts", [False, True])
+def test_the_rows_of_a_rare_category_that_is_always_zero_are_found(counts):
+    x, y, _, _ = separated_panel(0)
+    rare = np.isin(np.arange(400), [0, 2, 4])
+    x = np.column_stack([np.ones(400), x[:, 0], rare])
+    names = ["Intercept", "x", "rare"]
+    with pytest.warns(bd.DataWarning, match=r"'rare' predicts.*rows: 0, 2, 4"):
+        found = separated_rows(x, y, names, pd.RangeIndex(400), WarningLog(), counts)
+    np.testing.assert_array_equal(found, rare)

@@ -50,6 +50,8 @@ class FittedFactor:
                     f"Column {name!r} held {kind} where the model was fitted, but holds "
                     f"{_kind(frame[name])} here. Give it the same type in both tables."
                 )
+        if self.is_column:
+            return _as_column(frame[self.expression])
         columns = _typed(frame, self.found)
         if not refit and self.entangled is not None and not _same_table(columns, self.entangled):
             raise InputError(
@@ -64,14 +66,16 @@ def fit_factor(
 ) -> tuple[FittedFactor, Value]:
     """Evaluate a factor on the rows of the fit, and find out whether it reads other rows."""
     found = variables([Term([factor])], frame.columns)
-    is_column = factor.eval_method is Factor.EvalMethod.LOOKUP
+    if factor.eval_method is Factor.EvalMethod.LOOKUP:
+        values = frame[factor.expr]
+        if _kind(values) != "numbers":
+            formula_types(frame, found)  # refuses dates, and numbers stored as text
+        fitted = FittedFactor(factor.expr, True, found, {factor.expr: _kind(values)})
+        return fitted, _as_column(values)
     columns = formula_types(frame, found)
     kinds = {name: _kind(columns[name]) for name in columns}
-    fitted = FittedFactor(factor.expr, is_column, found, kinds)
-    run = _Run(fitted, columns, context, {})
+    run = _Run(FittedFactor(factor.expr, False, found, kinds), columns, context, {})
     value = run.value()
-    if is_column:
-        return fitted, value
     entangled = not _is_by_row(factor.expr, context) and run.reads_other_rows(value)
     summarised = frozenset(kinds if entangled else run.summarised)
     kept = columns if entangled else None
@@ -109,8 +113,6 @@ class _Run:
     def value(self) -> Value:
         """Give a value for each row, or say why there is none."""
         expression = self.factor.expression
-        if self.factor.is_column:
-            return self.columns[expression]
         scope = {**CONSTANTS, **R_FUNCTIONS, **self.context, **FUNCTIONS}
         scope |= {_COLUMN + name: values for name, values in self.columns.items()}
         scope |= {"_call": self._call, "_number": _number, "_flag": _flag}
@@ -309,6 +311,10 @@ def _typed(frame: pd.DataFrame, found: Variables) -> pd.DataFrame:
     """Cast as at the fit. Text was vetted there, and a few rows of labels may all be numbers."""
     vetted = Variables(found.used, frozenset(), found.verbatim, found.categorical)
     return formula_types(frame, vetted)
+
+
+def _as_column(values: pd.Series) -> pd.Series:
+    return values.astype(float) if values.dtype.kind in "biu" else values
 
 
 def _kind(values: pd.Series) -> str:
