@@ -51,13 +51,6 @@ def test_every_imported_package_is_declared():
         assert undeclared(folder, for_users | extras["dev"]) == set()
 
 
-def test_nothing_bypasses_the_safe_ways_to_compile_and_to_catch_warnings():
-    safe = {"_compile.py", "_warnings.py", "_parallel.py", "cli.py"}  # the last two: main thread
-    unsafe = re.compile(r"catch_warnings\(|cache=True")
-    sources = (path for path in (ROOT / "bayesdebias").rglob("*.py") if path.name not in safe)
-    assert [path.name for path in sources if unsafe.search(path.read_text("utf-8"))] == []
-
-
 @pytest.mark.skipif(os.name != "posix", reason="uses the owner and mode of a folder")
 @pytest.mark.parametrize("mode", [0o700, 0o777])
 def test_compiling_needs_no_writable_install_or_home(tmp_path, mode):

@@ -40,13 +40,15 @@ def independent_columns(
     spread = np.sqrt(np.einsum("ij,ij->j", values, values) / len(values))
     varies = spread > _ROUNDING * level
     triangle = np.linalg.qr(values / np.where(varies, spread, 1.0), mode="r") / len(values) ** 0.5
-    keep, basis = np.zeros(len(names), dtype=bool), np.empty((len(triangle), 0))
+    keep = np.zeros(len(names), dtype=bool)
+    basis = np.empty((len(triangle), 0))
     for j in np.flatnonzero(varies):
         rest = triangle[:, j] - basis @ (basis.T @ triangle[:, j])
         rest -= basis @ (basis.T @ rest)
         size = np.linalg.norm(rest)
         if size > max(_COLLINEAR, _ROUNDING * level[j] / spread[j]):
-            keep[j], basis = True, np.column_stack([basis, rest / size])
+            keep[j] = True
+            basis = np.column_stack([basis, rest / size])
     constant = "constant" if within is None else f"constant within {unit}"
     others = "earlier terms" if within is None else f"earlier terms within {unit}"
     for dropped, why in ((~varies, constant), (varies & ~keep, f"collinear with {others}")):

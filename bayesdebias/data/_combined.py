@@ -1,7 +1,7 @@
 """Ids that several columns make together, such as patients numbered within each centre."""
 
 import re
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from bayesdebias.data._labels import encode_ids, label_text
 _PART = re.compile(r"`([^`]+)`|([^:]+)")
 
 
-def id_parts(frame: pd.DataFrame, name: Any) -> list[Any]:
+def id_parts(frame: pd.DataFrame, name: Hashable) -> list[Hashable]:
     """List the columns behind a name: itself, or ``a`` and ``b`` for ``"a:b"``."""
     if not isinstance(name, str) or ":" not in name or name in frame.columns:
         return [name]
@@ -21,7 +21,7 @@ def id_parts(frame: pd.DataFrame, name: Any) -> list[Any]:
     return [by_text.get(part, part) for part in parts] or [name]
 
 
-def id_column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+def id_column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     """Look up a column, or label the combinations of those in ``"a:b"`` as ``"1:x"``.
 
     A combination is missing where any of its parts is. ``role`` is the option that asked.

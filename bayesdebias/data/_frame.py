@@ -52,7 +52,7 @@ def to_pandas(data: Any) -> pd.DataFrame:
     return frame
 
 
-def check_column(frame: pd.DataFrame, name: Any, role: str) -> Any:
+def check_column(frame: pd.DataFrame, name: Hashable, role: str) -> Hashable:
     """Require that exactly one column has this name; ``role`` is the option that asked for it."""
     if name is None or not isinstance(name, Hashable) or isinstance(name, pd.Series):
         raise InputError(f"{role} must be the name of a column, not {type(name).__name__}.")
@@ -67,7 +67,7 @@ def check_column(frame: pd.DataFrame, name: Any, role: str) -> Any:
     return name
 
 
-def column(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
+def column(frame: pd.DataFrame, name: Hashable, role: str) -> pd.Series:
     """Look up one column; ``role`` is the option that asked for it."""
     return frame[check_column(frame, name, role)]
 

@@ -70,7 +70,7 @@ def check_choice(name: str, value: Any, choices: Sequence[Any]) -> Any:
     raise InputError(f"{name}={value!r} is not valid. {hint}The choices are {some(choices, 20)}.")
 
 
-def check_flag(name: str, value: Any) -> bool:
+def check_flag(name: str, value: object) -> bool:
     """Require True or False, since a string such as "no" would count as true."""
     return check_choice(name, value, (True, False))
 
@@ -83,7 +83,7 @@ def check_integer(name: str, value: Any, minimum: int = 0, maximum: int | None =
     return int(value)
 
 
-def check_level(level: Any) -> float:
+def check_level(level: object) -> float:
     """Require a confidence level strictly between 0 and 1."""
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
@@ -99,5 +99,5 @@ def check_size(what: str, size: float, limit: float, remedy: str) -> None:
         )
 
 
-def _is_integer(value: Any) -> bool:
+def _is_integer(value: object) -> bool:
     return isinstance(value, numbers.Integral) and not isinstance(value, bool)

@@ -72,12 +72,14 @@ def ordered(values: pd.Series) -> tuple[Ints, list[object]]:
 def _levels(values: pd.Series) -> tuple[Ints, list[object]]:
     if isinstance(values.dtype, pd.CategoricalDtype):
         used = values.cat.remove_unused_categories()
-        codes, labels = used.cat.codes.to_numpy(dtype=np.int64), used.cat.categories.tolist()
+        codes = used.cat.codes.to_numpy(dtype=np.int64)
+        labels = used.cat.categories.tolist()
     else:
         if values.dtype.kind == "f":
             continuous(values)
         ids = encode_ids(values)
-        codes, labels = ids.codes, ids.labels.tolist()
+        codes = ids.codes
+        labels = ids.labels.tolist()
     if len(labels) < 2:
         raise IdentificationError(
             f"The outcome {values.name!r} is always {labels[0]!r}, so there is nothing to "

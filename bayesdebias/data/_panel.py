@@ -1,9 +1,8 @@
 """Panels: rows in unit and time order, and lags that respect gaps."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -30,7 +29,7 @@ class Panel:
 
     sample: Sample
     units: Ids
-    time: Any  # the column's name, or None
+    time: Hashable  # the column's name, or None
 
     def clock(self) -> Floats:
         """Place each row on a numeric time scale, which may be unevenly spaced."""
@@ -72,7 +71,7 @@ class Panel:
         return measured[self.sample.rows]
 
 
-def encode_panel(sample: Sample, unit: Any, time: Any) -> Panel:
+def encode_panel(sample: Sample, unit: Hashable, time: Hashable) -> Panel:
     """Sort a sample into a panel, refusing repeated periods; ``time`` may be None."""
     if time is None:
         sample = sample.sorted(unit)

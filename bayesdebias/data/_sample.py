@@ -1,6 +1,6 @@
 """The one path from a table and a formula to the complete rows that a fit uses."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -31,7 +31,7 @@ class Sample:
     rows: Ints  # each row's position in ``source``
     source: pd.DataFrame  # the same columns with every row, missing values included
     context: Mapping[str, Any]  # the user's functions and constants that the formula names
-    codes: Mapping[Any, Codes] = field(default_factory=dict)  # behind a file's labels, by column
+    codes: Mapping[Hashable, Codes] = field(default_factory=dict)  # behind a file's labels
 
     @property
     def nobs(self) -> int:
@@ -51,7 +51,7 @@ class Sample:
         """Add or replace columns, such as generated regressors or lags."""
         return replace(self, frame=self.frame.assign(**columns))
 
-    def sorted(self, *first: Any) -> "Sample":
+    def sorted(self, *first: Hashable) -> "Sample":
         """Order the rows by the named ids, then by content, so the user's order cannot matter."""
         names = [*first, *(name for name in self.frame.columns if name not in first)]
         order = np.arange(self.nobs)
@@ -85,17 +85,17 @@ class Sample:
         """Evaluate the left side of a formula, for the functions of ``_outcomes``."""
         return evaluate_outcome(side, self.frame, self.context)
 
-    def ids(self, name: Any) -> Ids:
+    def ids(self, name: Hashable) -> Ids:
         """Code a column of ids by sorted label."""
         return encode_ids(column(self.frame, name, "An option that names ids"))
 
-    def numbers(self, name: Any) -> Floats:
+    def numbers(self, name: Hashable) -> Floats:
         """Return a column as finite floats."""
         return as_numbers(
             column(self.frame, name, "An option that names numbers"), f"Column {name!r}"
         )
 
-    def weights(self, name: Any, within: Ids | None = None) -> Floats:
+    def weights(self, name: Hashable, within: Ids | None = None) -> Floats:
         """Return a weight per row, or per unit of ``within``; ones if ``name`` is None."""
         weights = np.ones(self.nobs) if name is None else self.numbers(name)
         if weights.min() < 0 or weights.max() == 0:
@@ -105,7 +105,7 @@ class Sample:
             )
         return weights if within is None else per_unit(weights, within, f"The weight {name!r}")
 
-    def clusters(self, name: Any, log: WarningLog, within: Ids | None = None) -> Ints | None:
+    def clusters(self, name: Hashable, log: WarningLog, within: Ids | None = None) -> Ints | None:
         """Return a cluster code per row, or per unit of ``within``; None if ``name`` is None."""
         if name is None:
             return None
@@ -196,7 +196,7 @@ def per_unit(values: Floats, units: Ids, what: str) -> Floats:
     return reduced
 
 
-def check_cluster_count(count: int, name: Any, log: WarningLog) -> None:
+def check_cluster_count(count: int, name: Hashable, log: WarningLog) -> None:
     """Refuse a single cluster, and warn about few."""
     if count < 2:
         raise InputError(

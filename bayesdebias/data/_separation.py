@@ -38,9 +38,11 @@ def separated_rows(
     x = _centred(x)
     rows = np.arange(len(y))
     if counts:
-        margins, owners = np.vstack([-x, x[y > 0]]), np.concatenate([rows, rows[y > 0]])
+        margins = np.vstack([-x, x[y > 0]])
+        owners = np.concatenate([rows, rows[y > 0]])
     else:
-        margins, owners = x * np.where(y > 0, 1.0, -1.0)[:, None], rows
+        margins = x * np.where(y > 0, 1.0, -1.0)[:, None]
+        owners = rows
     return _separated(margins, owners, names, labels, log, "rows", "")
 
 

@@ -22,7 +22,8 @@ def progress_bar(
         yield lambda: None
         return
     bar = (_NotebookBar if console.is_jupyter else _TerminalBar)(console, description, total)
-    due, done = time.monotonic() + delay, 0
+    due = time.monotonic() + delay
+    done = 0
 
     def advance() -> None:
         nonlocal due, done
@@ -73,7 +74,8 @@ class _NotebookBar:
     """Plain HTML, because rich's live display needs ipywidgets in a notebook."""
 
     def __init__(self, console: Console, description: str, total: int | None) -> None:
-        self.description, self.total = html.escape(description), total
+        self.description = html.escape(description)
+        self.total = total
         self.handle: Any = None
 
     def draw(self, done: int) -> None:

@@ -142,7 +142,9 @@ def _is_data(scope: dict[str, Any], name: str, n_rows: int) -> bool:
 def _no_column(name: str, columns: Collection[Hashable]) -> InputError:
     stata = _STATA.fullmatch(name)
     if stata and stata[3] in columns:
-        prefix, base, column = stata[1], stata[2], quote(stata[3])
+        prefix = stata[1]
+        base = stata[2]
+        column = quote(stata[3])
         if prefix[0].lower() in "lfd":
             advice = "Compute lags, leads and differences as columns, or use the lags option."
         elif base and base != "n":

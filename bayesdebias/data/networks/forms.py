@@ -1,6 +1,6 @@
 """The usual forms of a network, read as lists of links."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +25,7 @@ class Edges:
     start: pd.Series
     end: pd.Series
     weights: Floats
-    nodes: list[Any] | None = None  # where the form lists its nodes, linked or not
+    nodes: list[Hashable] | None = None  # where the form lists its nodes, linked or not
     in_row_order: str = ""  # how to get a bare matrix from a form that lists every observation
     groups: pd.Series | None = None  # each link's, where a table has that column
 
@@ -46,7 +46,7 @@ def matrix_links(matrix: Any, n: int, what: str) -> tuple[Ints, Ints, Floats]:
     if sparse.issparse(matrix):
         check_links(matrix.nnz, what)
     elif isinstance(matrix, np.ndarray):
-        check_links(np.count_nonzero(matrix), what)
+        check_links(int(np.count_nonzero(matrix)), what)
     try:
         matrix = matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
     except (TypeError, ValueError):
@@ -63,7 +63,7 @@ def matrix_links(matrix: Any, n: int, what: str) -> tuple[Ints, Ints, Floats]:
     return entries.row.astype(np.int64), entries.col.astype(np.int64), entries.data
 
 
-def labelled_edges(network: Any, group: Any, log: WarningLog, what: str) -> Edges:
+def labelled_edges(network: Any, group: Hashable, log: WarningLog, what: str) -> Edges:
     """List who names whom, and with what weight. No graph library needs importing for that."""
     kind = type(network)
     nodes = None
@@ -105,7 +105,7 @@ def labelled_edges(network: Any, group: Any, log: WarningLog, what: str) -> Edge
     return Edges(*_from_edge_table(table, log, what), nodes, in_row_order, groups)
 
 
-def _is_table_of_columns(network: Mapping[Any, Any]) -> bool:
+def _is_table_of_columns(network: Mapping[Hashable, Any]) -> bool:
     """Tell {"from": [...], "to": [...]} from a dict of peers, whose keys recur in its values."""
     first = next(iter(network.values()), ())
     return pd.api.types.is_list_like(first) and not any(value in network for value in first)
@@ -124,7 +124,7 @@ def _from_adjacency_table(table: pd.DataFrame, what: str) -> Edges:
         values = table.to_numpy(dtype=float, na_value=np.nan)
     except (TypeError, ValueError):
         raise InputError(f"The {what} matrix must hold only numbers. Convert it.") from None
-    check_links(np.count_nonzero(values), what)
+    check_links(int(np.count_nonzero(values)), what)
     rows, columns = np.nonzero(values)
     start, end = pd.Series(table.index[rows]), pd.Series(table.columns[columns])
     return Edges(start, end, values[rows, columns], list(table.index), "its .to_numpy()")

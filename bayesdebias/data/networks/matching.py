@@ -1,5 +1,6 @@
 """Finding the row at each end of each link."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,7 +31,7 @@ class Links:
 
 
 def find_links(
-    network: Any, source: pd.DataFrame, node: Any, group: Any, log: WarningLog, what: str
+    network: Any, source: pd.DataFrame, node: Hashable, group: Hashable, log: WarningLog, what: str
 ) -> Links:
     """Match a network to the rows of a table, in which a node may recur once in each group."""
     recurs = node is not None and _recurs(source[node])
@@ -106,7 +107,7 @@ def _recurs(ids: pd.Series) -> bool:
     return encode_ids(known).count < len(known)
 
 
-def _refuse_repeats_within_groups(source: pd.DataFrame, node: Any, group: Any) -> None:
+def _refuse_repeats_within_groups(source: pd.DataFrame, node: Hashable, group: Hashable) -> None:
     keys = source[[node] if group is None else [node, group]]
     keys = keys[~np.any([is_missing(values) for _, values in keys.items()], axis=0)]
     coded = [encode_ids(values) for _, values in keys.items()]
@@ -115,7 +116,7 @@ def _refuse_repeats_within_groups(source: pd.DataFrame, node: Any, group: Any) -
         raise _duplicates(coded[0], np.unique(coded[0].codes[twice]))
 
 
-def _refuse_pooled_links(links: Links, nodes: Ids, group: Any, what: str) -> None:
+def _refuse_pooled_links(links: Links, nodes: Ids, group: Hashable, what: str) -> None:
     """Refuse to copy links to every group where the input does not look like one map."""
     if pd.Index(links.senders * nodes.count + links.receivers).has_duplicates:
         raise InputError(
@@ -132,7 +133,7 @@ def _duplicates(nodes: Ids, which: Ints) -> InputError:
     )
 
 
-def _common_order(source: pd.DataFrame, node: Any, group: Any) -> pd.Series | None:
+def _common_order(source: pd.DataFrame, node: Hashable, group: Hashable) -> pd.Series | None:
     """Give the nodes in the order of the rows, if every group lists all of them in that order."""
     order = source[node].drop_duplicates()
     place = source.groupby(group, observed=True, dropna=False).cumcount().to_numpy()

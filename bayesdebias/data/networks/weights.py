@@ -1,5 +1,6 @@
 """The weight matrix of a network, in the order of a sample's rows."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,8 +27,8 @@ def read_network(
     sample: Sample,
     log: WarningLog,
     *,
-    node: Any,
-    group: Any = None,
+    node: Hashable,
+    group: Hashable = None,
     normalize: bool = True,
     what: str = "network",
 ) -> Network:
