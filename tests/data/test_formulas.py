@@ -76,6 +76,11 @@ def test_arithmetic_on_the_left_is_evaluated(left, expected):
     np.testing.assert_allclose(outcome(f"{left} ~ 1"), expected)
 
 
+def test_a_reference_level_may_be_absent_from_other_rows():
+    fitted = matrix("relevel(g, 'b')")
+    np.testing.assert_array_equal(fitted.evaluate(FRAME[G != "b"]), fitted.values[G != "b"])
+
+
 def test_an_outcome_keeps_the_order_of_its_stated_levels():
     got = outcome("factor(g, levels=c('c', 'a', 'b')) ~ 1")
     assert (got.name, list(got.cat.categories)) == ("g", ["c", "a", "b"])
@@ -135,6 +140,7 @@ def test_operators_between_numbers_that_are_not_arithmetic_warn(side):
         ("scale(x, scale = FALSE)", X - X.mean()),
         ("poly(x, 2, raw = TRUE)", X**2),
         ("factor(k)", K == 3),
+        ("factor(d, levels = c(1, 0), labels = c('yes', 'no'))", D == 0),
         ("as.factor(k)", K == 3),
         ("relevel(factor(k), ref = '3')", K == 2),
         ("cut(x, c(0, 2, 4))", X > 2),
@@ -175,6 +181,8 @@ def test_dotted_and_keyword_names_work_inside_calls(name, quote):
         ("x.cummax()", "order of the rows"),
         ("I(x - x.iloc[0])", "order of the rows"),
         ("np.roll(x, 1)", "order of the rows"),
+        ("relevel(g, 'e')", "not among the levels"),
+        ("np.maximum(x, z, k)", "takes only 2"),
         ("x z", "operator is missing"),
         ("x +", "Cannot read"),
     ],

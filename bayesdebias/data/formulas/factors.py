@@ -166,6 +166,9 @@ class _Run:
             if self.memory[key]:
                 self.summarised.update(names)
             return value
+        if isinstance(function, np.ufunc) and len(args) > function.nin:
+            # NumPy would take the extra argument for the place to write its result.
+            raise ValueError(f"{function.__name__} takes only {function.nin} argument(s)")
         if key not in self.memory:
             value = function(*args, **kw)
             if not _is_summary(value, len(self.columns)):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
+from formulaic.transforms import TRANSFORMS, stateful_transform
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -31,8 +31,12 @@ POINTERS = {
 }
 
 
-def _factor(x: ArrayLike, levels: Iterable[object] | None = None) -> pd.Series:
+def _factor(
+    x: ArrayLike, levels: Iterable[object] | None = None, labels: Iterable[object] | None = None
+) -> pd.Series:
     """Make categories, of which the first is the reference."""
+    if labels is not None:
+        return _factor(x, levels).cat.rename_categories(list(labels))
     values = pd.Series(x)
     if levels is None:
         return values.astype("category")
@@ -55,10 +59,14 @@ def _categories(data: ArrayLike, *contrasts: object, levels: Any = None, **optio
     return TRANSFORMS["C"](values, *contrasts, **options)  # type: ignore[operator]
 
 
-def _relevel(x: ArrayLike, ref: object) -> pd.Series:
+@stateful_transform
+def _relevel(x: ArrayLike, ref: object, _state: dict[str, Any]) -> pd.Series:
+    """Put a level first. It must be there at the fit, though not in every later table."""
     values = _factor(x)
     first = _level(ref, values)
-    # The level may be absent when a fitted term is evaluated on other rows.
+    if not _state and first not in values.cat.categories:
+        raise ValueError(f"{ref!r} is not among the levels {some(values.cat.categories)}")
+    _state["reference"] = first
     others = [level for level in values.cat.categories if level != first]
     return _factor(values, [first, *others])
 
