@@ -128,6 +128,8 @@ COMMANDS: dict[str, tuple[Callable[..., Any], str | None, Options]] = {
         {
             **_PANEL,
             "family": _choice("the outcome's distribution", "probit", "logit", "gaussian"),
+            "variance": _choice("a Gaussian model's error variance", "period", "common"),
+            "interval": _choice("an autoregression's intervals", "test", "wald"),
             **_SPLITS,
             **_CLUSTER,
         },

@@ -8,7 +8,8 @@ Theorem 1, the moment u*_q          `theorem.orthogonalize.orthogonalized_moment
 Section 5.2, normal outcomes        `theorem.gaussian.GaussianExpansion`
 Equations (3.3) and (3.4)           `gmm.equations.SplitEquations.solve`
 Theorem 2, the variance             `gmm.second_step.gmm_step`, `splits.crossfit.carry_forward`
-Section 5.1, the autoregression     `panel.gaussian.LinearPanel.moments`
+Section 5.1, the autoregression     `panel.adjusted_score.AdjustedScore.total`
+Theorem 1 for a binary panel        `panel.projection.project`
 Equations (5.4) to (5.6), teams     `teams.ces.scores`
 Equation (6.1), reallocation        `teams.output.random_reallocation`
 Appendix B, quadratic forms         `decomposition.homoskedastic.homoskedastic_estimates`
@@ -32,7 +33,8 @@ from bayesdebias.orthogonal.decomposition.fit import variance_decomposition
 from bayesdebias.orthogonal.decomposition.result import DecompositionResult
 from bayesdebias.orthogonal.gmm.fit import orthogonal_gmm
 from bayesdebias.orthogonal.gmm.orthogonal_moment import OrthogonalMoment
-from bayesdebias.orthogonal.panel.fit import OrthogonalPanelResult, orthogonal_panel
+from bayesdebias.orthogonal.panel.fit import orthogonal_panel
+from bayesdebias.orthogonal.panel.result import OrthogonalPanelResult
 from bayesdebias.orthogonal.teams.fit import team_production
 from bayesdebias.orthogonal.teams.result import TeamProductionResult
 from bayesdebias.orthogonal.theorem.models import DiscreteModel, GaussianModel

@@ -9,8 +9,15 @@ import pandas as pd
 from bayesdebias._errors import ConvergenceError, WarningLog
 from bayesdebias.data import check_integer, public
 from bayesdebias.orthogonal._orders import order_path
-from bayesdebias.orthogonal.splits.crossfit import MAX_ORDER, MAX_SPLITS, CrossFit, bootstrap
-from bayesdebias.results import Result, plot_order_path
+from bayesdebias.orthogonal.splits.crossfit import (
+    MAX_ORDER,
+    MAX_SPLITS,
+    CrossFit,
+    Plan,
+    bootstrap,
+    cross_fit,
+)
+from bayesdebias.results import About, Result, plot_order_path
 
 
 class OrthogonalResult(Result):
@@ -20,6 +27,15 @@ class OrthogonalResult(Result):
     """
 
     _kind = "orthogonal"
+
+    @property
+    def plug_in(self) -> Result:
+        """The uncorrected estimate, of order 0, which takes the preliminary effects as exact."""
+        if "plug_in" not in self._extras and self._live is None:
+            raise AttributeError("This saved result holds no uncorrected estimate. Fit it again.")
+        return self._extra(
+            "plug_in", lambda: plug_in_result(self._live.plan, self._about, self._nobs)
+        )
 
     @public
     def order_path(self, max_order: int | None = None) -> pd.DataFrame:
@@ -127,6 +143,19 @@ class OrthogonalResult(Result):
 
     def _plot_order_path(self, ax: Any, max_order: int | None = None) -> Any:
         return plot_order_path(self.order_path(max_order), self._diagnostics["order"], ax)
+
+
+def plug_in_result(plan: Plan, about: About, nobs: int) -> Result:
+    """Refit at order 0."""
+    fit = cross_fit(replace(plan, order=0))
+    title = f"{about.estimator.partition(',')[0]}, uncorrected"
+    about = replace(about, estimator=title, facts={}, notes=())
+    return Result(plan.design.terms, fit.params, fit.cov, nobs=nobs, about=about, seed=plan.seed)
+
+
+def quick_plug_in(fit: Result, plan: Plan) -> Result:
+    """Refit a simulated sample at order 0 on one split, which is enough to show the bias."""
+    return plug_in_result(replace(plan, splits=1), fit._about, fit.nobs)
 
 
 def evidence(fit: CrossFit) -> dict[str, Any]:

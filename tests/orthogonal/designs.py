@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import special
 
 import bayesdebias as bd
+from bayesdebias.numerics import stream
 from models import orthogonal_orders, orthogonal_teams
 
 TEAM_COLUMNS = orthogonal_teams.COLUMNS
@@ -22,6 +23,19 @@ def first_split_as_table(fit):
     names = ["joint", "solo1", "solo2", "a", "b", "first", "second"]
     columns = [teams.joint, *split.held[teams.members], *split.effects[teams.members]]
     return pd.DataFrame(dict(zip(names, [*columns, *teams.members], strict=True)))
+
+
+def assert_bootstrap_refits(fit, draws=10):
+    """The bootstrap's covariance is that of a loop over the same simulated samples."""
+    plan, refits = fit._live.plan, []
+    for number in range(draws):
+        rng = stream(3, 1, number)
+        design = plan.design.simulate(fit.params.to_numpy(), rng, 1)
+        split = design.split(int(rng.integers(2**62)), 0, plan.order)
+        refits.append(split.solve(plan.order, None).params)
+    found = fit.bootstrap(draws, splits=1, seed=3)
+    np.testing.assert_allclose(found.std_errors, np.std(refits, axis=0, ddof=1), rtol=1e-8)
+    assert (abs(np.mean(refits, axis=0) - fit.params) < 2 * fit.std_errors).all()
 
 
 def teams(seed=0, scale=0.1, truth=(0.6, 1.2, 0.3, 0.4)):

@@ -203,7 +203,7 @@ def test_bootstrap_agrees_with_the_sandwich():
     found = fit()
     np.testing.assert_allclose(found.bootstrap(80).std_errors, found.std_errors, rtol=0.25)
     split = fit(DATA.query("id < 100"), preliminary=unit_means, splits=1)
-    np.testing.assert_allclose(split.bootstrap(40).std_errors, split.std_errors, rtol=0.4)
+    designs.assert_bootstrap_refits(split)
 
 
 def test_bootstrap_of_a_labelled_outcome():

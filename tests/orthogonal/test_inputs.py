@@ -10,7 +10,7 @@ import pytest
 
 import bayesdebias as bd
 from bayesdebias.orthogonal.decomposition import fit as _decomposition
-from bayesdebias.orthogonal.panel import fit as _panel
+from bayesdebias.orthogonal.panel import read as _panel
 from bayesdebias.orthogonal.teams import fit as _team_production
 from tests.results.compare import assert_same_result
 

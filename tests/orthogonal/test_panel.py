@@ -1,3 +1,6 @@
+import contextlib
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +9,9 @@ from scipy import optimize, special, stats
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bayesdebias as bd
+from bayesdebias.orthogonal.panel import preliminary, projection
 from models import orthogonal_panels
+from models.designs.orthogonal import binary_outcomes
 
 from . import designs
 from .designs import PANEL
@@ -49,7 +54,7 @@ def test_autoregression_maximizes_the_adjusted_likelihood():
         return np.log(squares) / 2 - np.sum((periods - t) / t * rho**t) / periods / (periods - 1)
 
     best = optimize.minimize_scalar(loss, bounds=(0, 0.8), options={"xatol": 1e-10}).x
-    found = fit("y ~ x", data, "gaussian", lags=1)
+    found = fit("y ~ x", data, "gaussian", lags=1, variance="common")
     assert list(found.params.index) == ["y_lag1", "x", "sigma2"]
     assert found.params["y_lag1"] == pytest.approx(best, abs=1e-7)
     assert (abs(found.params - [0.5, 1, 1]) < 3 * found.std_errors).all()
@@ -67,19 +72,6 @@ def test_a_lag_never_crosses_a_gap():
     np.testing.assert_allclose(found.params, expected.params)
     np.testing.assert_allclose(found.cov, expected.cov)
     assert (abs(found.params - [0.5, 1, 1]) < 3 * found.std_errors).all()
-
-
-def test_an_adjusted_score_without_a_root_is_refused():
-    outcomes = []
-    for seed in range(8):
-        data = designs.panel(units=300, periods=4, seed=seed)
-        walk = (data["y"] - data["x"] - data["effect"]).groupby(data["id"]).cumsum()
-        try:
-            outcomes.append(fit("y ~ 1", data.assign(y=walk), "gaussian", lags=1).params.iloc[0])
-        except bd.ConvergenceError as error:
-            outcomes.append(str(error))
-    assert any("never falls through zero" in str(outcome) for outcome in outcomes)
-    assert all(0.7 < outcome < 1.2 for outcome in outcomes if not isinstance(outcome, str))
 
 
 @pytest.mark.parametrize("order", [0, 1, 2, 3])
@@ -153,7 +145,7 @@ def test_average_effects_of_categories_and_steps():
 
 def test_binary_bootstrap():
     found = fit("y ~ x", designs.panel("probit", units=150, periods=8), "probit", splits=1)
-    np.testing.assert_allclose(found.bootstrap(30).std_errors, found.std_errors, rtol=0.4)
+    designs.assert_bootstrap_refits(found)
 
 
 def test_models_that_do_not_fit_are_refused():
@@ -168,7 +160,7 @@ def test_models_that_do_not_fit_are_refused():
         fit("y ~ x", data.assign(y=data["id"] % 2), "logit")
     with pytest.raises(bd.IdentificationError, match="single usable period"):
         fit("y ~ x", data.query("t < 2"), "gaussian", lags=1)
-    with pytest.raises(bd.IdentificationError, match="exactly"):
+    with pytest.raises(bd.IdentificationError, match="perfectly"):
         fit("y ~ x", data.assign(y=data["x"] + data["effect"]), "gaussian")
     with pytest.warns(bd.InferenceWarning, match="fewer than 4 periods"):
         fit("y ~ x", data.query("t < 3"), "probit", order=4, splits=1)
@@ -186,3 +178,110 @@ def test_a_rare_outcome_is_not_overcorrected():
     slope = stats.norm.pdf(data["effect"] + data["x"] - 3).mean()
     assert found.average_effects().params["x"] == pytest.approx(slope, rel=0.07)
     assert "nearly certain" in found.summary()
+
+
+@pytest.mark.parametrize("family", ["probit", "logit"])
+def test_anchored_moments_are_orthogonal_and_unbiased_in_the_tails(family):
+    link, z = preliminary.LINKS[family], np.array([-0.9, -0.2, 0.4, -1.3, 0.1])[:, None]
+    sign = np.array(list(itertools.product([-1.0, 1.0], repeat=5))).T
+    made = projection.project(link, sign, z + 0 * sign, 2, anchored=True)
+    density = link.series(z + 0 * sign, 3)[1:] * np.arange(1, 4)[:, None, None]
+
+    def bias(shift):
+        chances = link.cdf(sign * (z + shift)).prod(axis=0)
+        effect = made.average(density) @ chances - link.series(z[:, 0] + shift, 1)[1]
+        return np.abs([made.scores() @ chances, effect]).max(axis=1)
+
+    np.testing.assert_allclose([bias(0), bias(-40), bias(40)], 0, atol=1e-7)
+    np.testing.assert_allclose(np.log2(bias(0.1) / bias(0.05)), 3, atol=0.25)
+
+
+@pytest.mark.parametrize("periods", [2, 3, 4])
+def test_a_short_anchored_logit_is_the_conditional_logit(periods):
+    data = designs.panel("logit", units=150, periods=periods)
+    with pytest.warns(UserWarning, match="Dropped"):
+        peer = ConditionalLogit(data["y"], data[["x"]], groups=data["id"]).fit(method="newton")
+    found = fit("y ~ x", data, "logit", anchor=True, splits=1)
+    assert found.params["x"] == pytest.approx(peer.params["x"], rel=1e-5)
+
+
+@pytest.mark.parametrize("periods", [3, 4, 6])
+def test_a_short_probit_with_spread_effects(periods):
+    data = binary_outcomes(periods, -2, 2, np.random.default_rng(0), units=12_000)
+    found = fit("y ~ x", data, "probit", splits=1)
+    with pytest.warns(bd.InferenceWarning) if periods == 3 else contextlib.nullcontext():
+        effects = found.average_effects()
+    spread = np.hypot(2, 1.25**0.5)
+    assert "partly" in effects.summary()
+    assert found.diagnostics["anchored"]
+    assert abs(found.params["x"] - 0.5) < 2.5 * found.std_errors["x"] < 0.05
+    assert (
+        abs(effects.params["x"] - 0.5 * stats.norm.pdf(2, scale=spread))
+        < 3 * effects.std_errors["x"]
+    )
+    with pytest.warns(bd.InferenceWarning, match="diverged|has not settled"):
+        assert fit("y ~ x", data, "probit", splits=1, anchor=False).params["x"] > 0.55
+
+
+def test_period_effects_in_three_periods_are_estimated():
+    rng = np.random.default_rng(0)
+    index = rng.normal(-2, 2, (20_000, 1)) + np.array([0, 0.2, 0.4])
+    found = fit(
+        "y ~ C(t)",
+        orthogonal_panels.long(y=index > rng.normal(size=index.shape)),
+        "probit",
+        splits=1,
+    )
+    assert (abs(found.params - [0.2, 0.4]) < 2.5 * found.std_errors).all()
+    assert found.std_errors.max() < 0.03
+
+
+def test_an_impossible_average_effect_is_refused():
+    data = binary_outcomes(3, -2, 2, np.random.default_rng(1))
+    with pytest.warns(bd.InferenceWarning):
+        found = fit("y ~ x", data, "probit", splits=1, anchor=False)
+    with pytest.raises(bd.ConvergenceError, match="more than a probability can move"):
+        found.average_effects()
+
+
+@pytest.mark.parametrize("family", ["probit", "gaussian"])
+def test_average_effects_by_group(family):
+    data = designs.panel(family, units=1500, periods=8).assign(high=lambda d: d["x"] > 1)
+    data = data.assign(side=np.where(data["id"] % 2, "odd", "even")).sample(frac=1, random_state=0)
+    found = fit("y ~ x + I(x**2)", data, family, splits=1)
+    effects = found.average_effects(by=["side", "high"])
+    assert effects.params.index[1] == "x | side=even, high=True"
+    slopes = stats.norm.pdf(data["effect"] + data["x"]) if family == "probit" else 1.0
+    groups = data.assign(slope=slopes).groupby(["side", "high"])["slope"]
+    assert (abs(effects.params - groups.mean().to_numpy()) < 3 * effects.std_errors).all()
+    overall = np.average(effects.params, weights=groups.size())
+    assert overall == pytest.approx(found.average_effects().params["x"])
+    with pytest.raises(bd.InputError, match="outcome"):
+        found.average_effects(by="y")
+
+
+def test_units_that_a_term_separates_are_dropped_with_it():
+    data = designs.panel("probit")
+    unit = data.groupby("id")["y"].std().idxmax()
+    data["moved"] = (data["id"] == unit) * data["y"]
+    with pytest.warns(bd.DataWarning) as caught:
+        found = fit("y ~ x + moved", data, "probit", splits=1)
+    assert f"Dropped those units: {unit}." in str(caught[0].message)
+    expected = fit("y ~ x", data[data["id"] != unit], "probit", splits=1)
+    pd.testing.assert_frame_equal(found.tidy(), expected.tidy())
+    pd.testing.assert_frame_equal(found.average_effects().tidy(), expected.average_effects().tidy())
+    assert found.diagnostics["n_dropped"] == 6
+
+
+def test_ids_of_several_columns():
+    data = designs.panel("probit").assign(a=lambda d: d["id"] // 5, b=lambda d: d["id"] % 5)
+    found = fit("y ~ x", data, "probit", splits=1, unit=["a", "b"], cluster=["a", "b"])
+    pd.testing.assert_frame_equal(found.tidy(), fit("y ~ x", data, "probit", splits=1).tidy())
+
+
+def test_check_shows_the_plug_in_failing():
+    found = fit("y ~ x", designs.panel("probit", units=400, periods=8), "probit", splits=1)
+    table = found.check(20).loc["x"]
+    assert table["truth"] == pytest.approx(found.params["x"])
+    assert table["coverage"] > 0.8 > 0.6 > table["plug_in_coverage"]
+    assert table["plug_in_bias"] < -5 * table["bias_mc"]

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayesdebias as bd
-from bayesdebias.orthogonal.splits.clusters import Clusters
+from bayesdebias.numerics import Dependence
 from models import orthogonal_teams
 
 from . import designs
@@ -85,13 +85,16 @@ def test_clusters_count_every_two_pairs_that_share_a_worker_once():
     members, scores = rng.integers(40, size=(2, 150)), rng.normal(size=(150, 2))
     shared = (members[:, None, :, None] == members[None, :, None, :]).any(axis=(0, 1))
     np.testing.assert_allclose(
-        Clusters("", *members).covariance(scores), scores.T @ shared @ scores
+        Dependence.dyadic(*members).covariance(scores), scores.T @ shared @ scores
     )
 
 
 def test_bootstrap_is_near_the_clustered_errors():
     found = fit(order=2)
-    np.testing.assert_allclose(found.bootstrap(40).std_errors, found.std_errors, rtol=0.4)
+    np.testing.assert_allclose(
+        found.bootstrap(100, splits=2).std_errors, found.std_errors, rtol=0.3
+    )
+    designs.assert_bootstrap_refits(found)
 
 
 def test_sample_rule_is_applied_and_reported():
@@ -143,3 +146,24 @@ def test_splits_without_a_root_are_counted():
 def test_study_runs(capsys):
     orthogonal_teams.main(["--replications", "2", "--scale", "0.2"])
     assert "Order 4, 20 splits" in capsys.readouterr().out
+
+
+def test_a_low_order_is_judged_by_the_next():
+    data = designs.teams(scale=5, truth=(1.0, 1.0, 2.0, 0.3))
+    with pytest.warns(bd.InferenceWarning, match="Order 2 has not settled"):
+        low = bd.team_production(data, **designs.TEAM_COLUMNS, order=2, splits=1)
+    moves = low._live.plan.split(0).solve(3, None).params - low.params
+    np.testing.assert_allclose(low.diagnostics["next_order_move"], moves, rtol=0.4, atol=0.005)
+
+
+def test_check_simulates_effects_with_the_true_spread_and_sorting():
+    rng = np.random.default_rng(0)
+    network = orthogonal_teams.network(rng, 0.3)
+    data = orthogonal_teams.simulate(network, rng, (1.0, 1.0, 1.0, 1.0))
+    found = bd.team_production(data, **designs.TEAM_COLUMNS, splits=1)
+    simulated = found._simulator().effects[found._live.plan.design.members]
+    true = network.effects[network.pairs]
+    assert np.diff(simulated, axis=0).std() == pytest.approx(np.diff(true, axis=0).std(), rel=0.04)
+    assert simulated.std() == pytest.approx(true.std(), rel=0.03)
+    table = found.check(20).loc["sigma2_solo"]
+    assert table["coverage"] > 0.8 > 0.1 > table["plug_in_coverage"]

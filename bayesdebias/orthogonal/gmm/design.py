@@ -1,7 +1,6 @@
 """Sample splitting for a user's model."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -9,14 +8,13 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayesdebias._errors import BayesDebiasWarning, InputError, WarningLog
+from bayesdebias._errors import InputError, WarningLog, silenced
 from bayesdebias.data import as_frame
-from bayesdebias.numerics import Floats, Ints, parallel_map, stream, weight_root
+from bayesdebias.numerics import Dependence, Floats, Ints, parallel_map, stream, weight_root
 from bayesdebias.orthogonal.gmm.equations import Estimands, SplitEquations
 from bayesdebias.orthogonal.gmm.function_checks import check_separable
 from bayesdebias.orthogonal.gmm.preliminary import resolve
 from bayesdebias.orthogonal.gmm.rows import UnitRows
-from bayesdebias.orthogonal.splits.clusters import Clusters
 from bayesdebias.orthogonal.theorem.models import DiscreteModel
 from bayesdebias.orthogonal.theorem.moments import expand_model
 
@@ -52,8 +50,7 @@ class Splitter:
         fold = np.empty(len(codes), dtype=np.int64)
         dealt = np.arange(len(codes)) + rng.integers(self.folds, size=units.ids.count)[codes]
         fold[np.lexsort((rng.random(len(codes)), codes))] = dealt % self.folds
-        with warnings.catch_warnings():  # the caller repeats them, once and in its own process
-            warnings.simplefilter("ignore", BayesDebiasWarning)
+        with silenced():  # the caller repeats the warnings, once and in its own process
             folds = [
                 (np.flatnonzero(fold == k), self.estimate(units, fold != k, seed, log))
                 for k in range(self.scored)
@@ -67,7 +64,7 @@ class GmmDesign:
 
     units: UnitRows
     problem: Estimands
-    clusters: Clusters
+    clusters: Dependence
     splitter: Splitter | None = None
     by_split: tuple[list[Fold], ...] = ()
 
@@ -146,8 +143,7 @@ class GmmDesign:
         log = WarningLog()
         seed = int(rng.integers(2**62))
         rows = np.arange(len(units.y))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BayesDebiasWarning)
+        with silenced():
             eta = splitter.estimate(units, rows, seed, log) if splitter else self.by_split[0][0][1]
             theta = dict(zip(model._start, params, strict=False))
             y = np.empty_like(units.y)

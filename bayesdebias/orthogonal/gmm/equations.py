@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from bayesdebias._errors import ConvergenceError, IdentificationError, InputError, some
-from bayesdebias.numerics import Floats, jacobian
+from bayesdebias.numerics import Dependence, Floats, jacobian
 from bayesdebias.orthogonal.gmm.fisher_scoring import information_scale, maximize
 from bayesdebias.orthogonal.gmm.function_checks import check_functions
 from bayesdebias.orthogonal.gmm.rows import UnitRows
 from bayesdebias.orthogonal.gmm.second_step import gmm_step
-from bayesdebias.orthogonal.splits.clusters import Clusters
 from bayesdebias.orthogonal.splits.solve import SplitSolution, climb, ladder, resume
 from bayesdebias.orthogonal.theorem.models import Block, DiscreteModel
 from bayesdebias.orthogonal.theorem.moments import UserMoments, expand_model, naming_units, scores
@@ -45,7 +44,7 @@ class SplitEquations:
     """The scored rows of every fold, each with the preliminary estimates from the other folds."""
 
     def __init__(
-        self, units: UnitRows, blocks: list[Block], problem: Estimands, clusters: Clusters
+        self, units: UnitRows, blocks: list[Block], problem: Estimands, clusters: Dependence
     ) -> None:
         self.units = units
         self.blocks = blocks

@@ -17,14 +17,15 @@ from bayesdebias.data import (
     per_unit,
     public,
 )
-from bayesdebias.numerics import j_test, single_thread
+from bayesdebias.numerics import Dependence, j_test, single_thread
+from bayesdebias.orthogonal._orders import judge_by_next_order
 from bayesdebias.orthogonal._result import OrthogonalResult, evidence, order_notes
 from bayesdebias.orthogonal.gmm.design import GmmDesign, Splitter
 from bayesdebias.orthogonal.gmm.equations import Estimands
 from bayesdebias.orthogonal.gmm.preliminary import is_posterior, named_columns, resolve
 from bayesdebias.orthogonal.gmm.rows import UnitRows, make_units, read_rows
 from bayesdebias.orthogonal.splits import crossfit
-from bayesdebias.orthogonal.splits.clusters import Clusters, warn_if_concentrated
+from bayesdebias.orthogonal.splits.clusters import warn_if_concentrated
 from bayesdebias.orthogonal.splits.crossfit import MAX_ORDER, MAX_SPLITS, CrossFit, Plan
 from bayesdebias.orthogonal.theorem.models import (
     DiscreteModel,
@@ -37,6 +38,7 @@ from bayesdebias.orthogonal.theorem.moments import UserMoments
 from bayesdebias.results import About
 
 MAX_STORED = 500_000_000
+_NEXT_ORDER = "If order_path() settles, raise the order; if not, shrink the preliminary estimates."
 
 
 @public
@@ -163,7 +165,9 @@ def orthogonal_gmm(
         how = "as given"
     with single_thread():
         design = design.checked(order)
-    fit = crossfit.cross_fit(Plan(design, order, splits, seed, n_jobs, progress), log)
+    fit = crossfit.cross_fit(
+        Plan(design, order, splits, seed, n_jobs, progress), log, look_ahead=True
+    )
     return _report(fit, how, log)
 
 
@@ -206,7 +210,7 @@ def _splittable(model: Any, sample: Sample, unit: Any, folds: int, log: WarningL
     return sample.take(~short[codes])
 
 
-def _clusters(units: UnitRows, grouping: list[Any], log: WarningLog) -> Clusters:
+def _clusters(units: UnitRows, grouping: list[Any], log: WarningLog) -> Dependence:
     sample = units.sample
     count = units.ids.count
     if count < 2:
@@ -214,25 +218,25 @@ def _clusters(units: UnitRows, grouping: list[Any], log: WarningLog) -> Clusters
     if not grouping:
         if count < FEW_CLUSTERS:
             log.warn(f"Only {count} units: standard errors tend to be too small.")
-        return Clusters(f"sandwich, over {count:,} independent units", np.arange(count))
+        return Dependence.clustered(
+            np.arange(count), label=f"sandwich, over {count:,} independent units"
+        )
     if len(grouping) == 1:
-        codes: Any = sample.clusters(grouping[0], log, units.ids)
-        return Clusters(f"clustered by {grouping[0]!r} ({codes.max() + 1:,} clusters)", codes)
+        return Dependence.clustered(sample.clusters(grouping[0], log, units.ids), grouping[0])
     pooled = encode_ids(pd.concat([sample.frame[name].astype(object) for name in grouping]))
     first, second = (
         per_unit(codes, units.ids, f"The cluster {name!r}")
         for codes, name in zip(np.split(pooled.codes, 2), grouping, strict=True)
     )
     warn_if_concentrated(first, second, grouping, log)
-    described = f"clustered by {grouping[0]!r} and {grouping[1]!r} ({pooled.count:,} clusters)"
-    return Clusters(described, first, second)
+    return Dependence.dyadic(first, second, grouping)
 
 
 def _report(fit: CrossFit, how: str, log: WarningLog) -> OrthogonalResult:
     plan = fit.plan
     design: GmmDesign = plan.design
     units = design.units
-    diagnostics = evidence(fit)
+    diagnostics = evidence(fit) | judge_by_next_order(fit, log, _NEXT_ORDER)
     if plan.order and plan.split(0).fits_too_well(fit.params):
         log.warn(
             "The preliminary estimates fit the scored outcomes too well to come from other data, "

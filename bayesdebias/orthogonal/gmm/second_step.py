@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesdebias._errors import ConvergenceError, IdentificationError, some
 from bayesdebias.numerics import (
+    Dependence,
     Floats,
     column_scales,
     invert,
@@ -15,7 +16,6 @@ from bayesdebias.numerics import (
     safe_scale,
     weight_root,
 )
-from bayesdebias.orthogonal.splits.clusters import Clusters
 from bayesdebias.orthogonal.splits.solve import SplitSolution
 
 _TOLERANCE = 1e-3  # of a further Gauss-Newton step, in standard errors
@@ -28,7 +28,7 @@ def gmm_step(
     evaluate: Callable[[Floats], Floats],
     start: Floats,
     known: Floats,
-    clusters: Clusters,
+    clusters: Dependence,
     weight_matrix: Floats | None,
     names: Sequence[str],
 ) -> tuple[SplitSolution, Floats]:

@@ -4,17 +4,24 @@ From order 2 on, the orthogonalized scores are exactly unbiased at each unit's o
 effect, so no sample is split. At orders 0 and 1 that effect gives the within estimator.
 """
 
+import functools
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from numpy.polynomial import Polynomial
-from scipy import optimize
 
-from bayesdebias._errors import ConvergenceError, IdentificationError
 from bayesdebias.data import Contrast
-from bayesdebias.numerics import Floats, Ints, column_scales, demean, group_sums, invert
-from bayesdebias.orthogonal.splits.clusters import Clusters
+from bayesdebias.numerics import (
+    Dependence,
+    Floats,
+    Ints,
+    demean,
+    group_sums,
+    orthonormal,
+    safe_scale,
+)
+from bayesdebias.orthogonal.panel.adjusted_score import AdjustedScore
+from bayesdebias.orthogonal.panel.ridge import Ridge
 from bayesdebias.orthogonal.splits.solve import SplitSolution
 
 
@@ -24,113 +31,111 @@ class LinearPanel:
 
     terms: tuple[str, ...]
     y: Floats
-    x: Floats  # the lagged outcome comes first, if ``dynamic``
-    dynamic: bool
+    x: Floats  # the lagged outcomes come first
+    lags: int
+    common: bool  # whether all errors are taken to have one variance
     spells: Ints  # runs of rows that share an effect
+    periods: Ints
     units: Ints
-    clusters: Clusters
+    clusters: Dependence
 
-    remedy: ClassVar = (
-        "This happens by chance when the series are short and persistent. It needs more periods "
-        "or more units; order=0 gives the within estimate, which is biased downwards."
-    )
+    remedy: ClassVar = "Use fewer lags, or longer series."
 
     def split(self, seed: int, number: int, order: int) -> "LinearPanel":
         """Use the whole sample."""
         return self
 
-    def simulate(self, params: Floats, rng: np.random.Generator, splits: int) -> "LinearPanel":
-        """Draw every outcome again, from the observed initial values."""
-        errors = demean(self.y - self.x @ params[:-1], self.spells)
-        y = self.y - errors + rng.normal(0, params[-1] ** 0.5, len(errors))
-        x = self.x.copy()
-        if self.dynamic:
-            position = np.arange(len(y)) - np.searchsorted(self.spells, self.spells)
-            for period in range(1, position.max() + 1):
-                rows = np.flatnonzero(position == period)
-                y[rows] += params[0] * (y[rows - 1] - x[rows, 0])
-                x[rows, 0] = y[rows - 1]
-        return replace(self, y=y, x=x)
+    @functools.cached_property
+    def within(self) -> Floats:
+        """The outcome and then the columns of ``x``, less their means over each spell."""
+        return demean(np.column_stack([self.y, self.x]), self.spells)
+
+    @functools.cached_property
+    def ridge(self) -> Ridge:
+        """The adjusted score, with the regressors profiled out."""
+        series, x = np.split(self.within, [1 + self.lags], axis=1)
+        weights = _slope_weights(x)
+        coefficients = weights.T @ series
+        scores = AdjustedScore(series - x @ coefficients, self.spells, self.common)
+        return Ridge(scores, coefficients, weights, self.units)
+
+    def errors(self, params: Floats) -> Floats:
+        """Give the residuals, less their means over each spell."""
+        return self.within @ np.append(1.0, -params[:-1])
 
     def moments(self, params: Floats, order: int) -> Floats:
         """Evaluate the orthogonalized scores, times σ² for the slopes and 2σ⁴ for the variance."""
-        x = demean(self.x, self.spells)
+        errors = self.errors(params)
         lengths = np.bincount(self.spells)[self.spells]
-        errors = demean(self.y, self.spells) - x @ params[:-1]
         variance = errors**2 - params[-1] * (1 - (order >= 2) / lengths)
-        by_row = np.column_stack([x * errors[:, None], variance])
-        if self.dynamic and order >= 2:
-            sizes, which = np.unique(lengths, return_inverse=True)
-            shares = np.array([_adjustment(size)(params[0]) / size for size in sizes])
-            by_row[:, 0] += params[-1] * shares[which]
+        by_row = np.column_stack([self.within[:, 1:] * errors[:, None], variance])
+        if self.lags and order >= 2:
+            by_row[:, : self.lags] += self.ridge.scores.adjustment(params[: self.lags], errors)
         return group_sums(by_row, self.units)
 
     def solve(self, order: int, pilot: SplitSolution | None) -> SplitSolution:
-        """Profile out everything but ρ."""
-        x = demean(self.x, self.spells)
-        y = demean(self.y, self.spells)
-        lengths = np.bincount(self.spells)
-        scales = column_scales(x)
-        free = len(y) - (order >= 2) * len(lengths)
-        slopes = np.linalg.lstsq(x / scales, y)[0] / scales
-        squares = np.sum((y - x @ slopes) ** 2)
-        if squares <= 1e-24 * (self.y @ self.y):
-            raise IdentificationError(
-                "The effects and regressors fit the outcome exactly, so there is no noise to "
-                "estimate. Remove terms that restate the outcome, or use more periods."
-            )
-        gram = x.T @ x
-        adjusted = self.dynamic and order >= 2
-        if adjusted:
-            sizes, counts = np.unique(lengths, return_counts=True)
-            total: Any = sum(
-                count * _adjustment(size) for size, count in zip(sizes, counts, strict=True)
-            )
-            along = invert(gram)[0]  # how all the slopes follow a change in ρ
-            move = _downward_crossing(total, slopes[0], squares * along[0], free)
-            slopes = slopes + move * along / along[0]
-            squares = squares + move**2 / along[0]
-        params = np.append(slopes, squares / free)
+        """Solve the adjusted score if there are lags, and otherwise use least squares."""
+        if self.lags and order >= 2:
+            ridge = self.ridge
+            here = ridge.at_solution
+            params = ridge.params(np.array([ridge.solution[0]]))[0]
+            influence = here.given + np.outer(ridge.persistence_influence(), here.tangent)
+        else:
+            weights = _slope_weights(self.within[:, 1:])
+            params = np.append(self.within[:, 0] @ weights, 0.0)
+            errors = self.errors(params)
+            free = len(errors) - (order >= 2) * (self.spells[-1] + 1)
+            params[-1] = errors @ errors / free
+            by_slope = group_sums(weights * errors[:, None], self.units)
+            influence = np.column_stack([by_slope, self.moments(params, order)[:, -1] / free])
+        left = np.abs(influence.sum(axis=0)) / safe_scale(np.linalg.norm(influence, axis=0))
+        return SplitSolution(params, influence, np.empty(0), 1, left.max())
 
-        slope = np.zeros((len(params), len(params)))
-        slope[:-1, :-1] = -gram
-        slope[-1] = np.append(-2 * (y - x @ slopes) @ x, -free)
-        if adjusted:
-            slope[0, 0] += params[-1] * total.deriv()(params[0])
-            slope[0, -1] = total(params[0])
-        influence = -self.moments(params, order) @ invert(slope).T
-        units = np.append(np.sqrt(params[-1]) / scales, params[-1])
-        return SplitSolution(
-            params, influence, slope, 1, np.abs(influence.sum(axis=0) / units).max()
-        )
+    def variances(self, params: Floats) -> Floats:
+        """Estimate each period's error variance; NaN if its rows are all alone in their spells."""
+        scores = self.ridge.scores
+        totals = np.bincount(self.periods, scores.row_variances(self.errors(params) ** 2))
+        counts = np.bincount(self.periods, scores.lengths > 1)
+        return np.where(counts > 0, totals / safe_scale(counts), np.nan)
 
-    def effect_sums(self, params: Floats, order: int, changes: list[Contrast]) -> Floats:
-        """Sum changes in the current outcome over each unit's periods; no effect enters them."""
-        slopes = params[int(self.dynamic) : -1]
+    def error_scales(self, params: Floats) -> Floats:
+        """Give each row's error a standard deviation, for simulation."""
+        if self.common:
+            return np.full(len(self.y), np.sqrt(params[-1]))
+        variances = self.variances(params)
+        return np.sqrt(np.where(variances > 0, variances, params[-1]))[self.periods]
+
+    def effects(self, params: Floats) -> Floats:
+        """Give each row its spell's least-squares effect."""
+        return self.y - self.x @ params[:-1] - self.errors(params)
+
+    def simulate(self, params: Floats, rng: np.random.Generator, splits: int) -> "LinearPanel":
+        """Draw every outcome again, from the observed initial values."""
+        return self.driven_by(params, rng.normal(self.effects(params), self.error_scales(params)))
+
+    def driven_by(self, params: Floats, inputs: Floats) -> "LinearPanel":
+        """Run the model forward, with ``inputs`` as each row's effect plus error."""
+        x = self.x.copy()
+        y = inputs + x @ params[:-1]
+        position = np.arange(len(y)) - np.searchsorted(self.spells, self.spells)
+        for period in range(1, position.max() + 1 if self.lags else 0):
+            rows = np.flatnonzero(position == period)
+            x[rows, : self.lags] = np.column_stack([y[rows - 1], x[rows - 1, : self.lags - 1]])
+            y[rows] = inputs[rows] + x[rows] @ params[:-1]
+        return replace(self, y=y, x=x)
+
+    def effect_rows(
+        self, params: Floats, order: int, changes: list[Contrast]
+    ) -> tuple[Floats, Floats]:
+        """Give each row's changes in the outcome, which no effect enters, and its weight."""
+        slopes = params[self.lags : -1]
         by_row = [change.high @ slopes - change.low @ slopes for change in changes]
-        return group_sums(np.column_stack(by_row), self.units)
+        return np.column_stack(by_row), np.ones(len(self.y))
 
 
-def _adjustment(periods: int) -> Polynomial:
-    """Give the paper's c(ρ) as a polynomial, which has no singularity at ρ = 1."""
-    return Polynomial(np.arange(periods - 1, -1, -1) / periods)
-
-
-def _downward_crossing(total: Polynomial, within: float, reach: float, free: int) -> float:
-    """Find how far from the within estimate the adjusted profile score first falls through zero.
-
-    The unadjusted score, -free * m / (reach + m²) at a distance m, is steepest within √reach.
-    """
-
-    def score(move: Floats | float) -> Floats:
-        return total(within + move) - free * move / (reach + move**2)
-
-    side = np.sign(score(0.0))
-    grid = side * np.sqrt(reach) * np.linspace(0, 1.5, 4001) ** 2
-    with np.errstate(all="ignore"):
-        crossed = np.flatnonzero(side * score(grid) <= 0)
-    if len(crossed) == 0:
-        raise ConvergenceError("The adjusted score for the lag never falls through zero.")
-    if crossed[0] == 0:
-        return 0.0
-    return optimize.brentq(score, grid[crossed[0] - 1], grid[crossed[0]], xtol=1e-14)
+def _slope_weights(x: Floats) -> Floats:
+    """Compute X (X'X)⁻¹."""
+    if x.shape[1] == 0:
+        return x
+    basis, triangle = orthonormal(x)
+    return basis @ triangle.T

@@ -11,6 +11,10 @@ from bayesdebias.orthogonal.taylor import elementary
 
 _PRIOR_ROWS = 40_000  # a few numbers describe the prior, so a part of a large panel will do
 _NODES = 16
+# As a function of the effect, the chance that two periods differ is nearly a normal curve, with
+# 0.8 times the variance of the noise plus the index. A narrower one errs on the safe, central side.
+_WINDOW = 0.7
+_SETTLED = 1e-4  # a Newton step in an effect
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,30 @@ def fit_prior(link: Link, sign: Floats, x: Floats, units: Ints, unit_means: Floa
     return EffectPrior(between @ found[k:-1], max(abs(found[-1]), 0.01), found[:k])
 
 
+def central_prior(link: Link, prior: EffectPrior, units: Ints) -> tuple[Floats, float]:
+    """Narrow the prior, for the plain expansion, and give its means and standard deviation.
+
+    A preliminary effect far in the tail makes the expansion diverge, while one that is too central
+    costs little. So the prior is no wider than the model's own noise, and its mean stays where the
+    regressors can still turn the outcome.
+    """
+    reach = link.scale + max(link.scale, float(np.linalg.norm(prior.slopes)))
+    return np.clip(prior.mean[units], -reach, reach), min(prior.sd, link.scale)
+
+
+def movers_prior(
+    link: Link, prior: EffectPrior, units: Ints, index: Floats
+) -> tuple[Floats, float]:
+    """Tilt the prior towards the effects at which scored periods, with this index, would differ.
+
+    Anchored moments are zero where they do not, so these are the effects that matter.
+    """
+    window = _WINDOW * (link.scale**2 + prior.slopes @ prior.slopes / 2)
+    precision = 1 / prior.sd**2 + 1 / window
+    mean = (prior.mean[units] / prior.sd**2 - index.mean(axis=0) / window) / precision
+    return mean, precision**-0.5
+
+
 def posterior_modes(link: Link, sign: Floats, index: Floats, mean: Floats, sd: float) -> Floats:
     """Find each unit's most probable effect, from outcomes and indices of shape (periods, n)."""
     effects = mean.copy()
@@ -79,6 +107,6 @@ def posterior_modes(link: Link, sign: Floats, index: Floats, mean: Floats, sd: f
         gradient = (sign * slope).sum(axis=0) - (effects - mean) / sd**2
         step = gradient / (1 / sd**2 - 2 * curve.sum(axis=0))
         effects += np.clip(step, -1.0, 1.0)
-        if np.abs(step).max() < 1e-4:
+        if np.abs(step).max() < _SETTLED:
             break
     return effects

@@ -2,19 +2,28 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from bayesdebias._errors import ConvergenceError, IdentificationError, WarningLog
-from bayesdebias.numerics import Floats, jacobian, parallel_map, single_thread, stream
-from bayesdebias.orthogonal.splits.clusters import Clusters
+from bayesdebias._errors import ConvergenceError, IdentificationError, InputError, WarningLog
+from bayesdebias.numerics import (
+    Dependence,
+    Floats,
+    column_scales,
+    jacobian,
+    parallel_map,
+    single_thread,
+    stream,
+)
 from bayesdebias.orthogonal.splits.solve import SplitSolution
 
 MAX_ORDER = 10
 MAX_SPLITS = 1000
 _SPLITS_PER_JOB = 5
+_SPLITS_AHEAD = 3  # enough to judge the next order by, at a small share of the fit's cost
+_ROUNDING = 1e-9  # the relative change in a moment that a further order leaves alone
 
 Target = Callable[[Floats], tuple[Floats, Floats]]  # parameters -> estimates, their own influence
 
@@ -37,7 +46,7 @@ class SplitDesign(Protocol):
         """The names of the parameters."""
 
     @property
-    def clusters(self) -> Clusters:
+    def clusters(self) -> Dependence:
         """The dependence between units."""
 
     @property
@@ -75,6 +84,7 @@ class CrossFit:
     by_split: dict[int, SplitSolution]  # without their influence functions
     influence: Floats  # (units, k), averaged over splits
     gap: Floats | None  # (units, k): u*_(q-1) - u*_q, averaged over splits
+    ahead: Floats | None  # (units, k): the rows sum to the move that the next order would make
 
     @property
     def params(self) -> Floats:
@@ -87,19 +97,26 @@ class CrossFit:
         return self.plan.design.clusters.covariance(self.influence)
 
 
-def cross_fit(plan: Plan, log: WarningLog | None = None, with_gap: bool = False) -> CrossFit:
-    """Solve each split, and average the estimates and the influence functions."""
+def cross_fit(
+    plan: Plan, log: WarningLog | None = None, with_gap: bool = False, look_ahead: bool = False
+) -> CrossFit:
+    """Solve each split, and average the estimates and the influence functions.
+
+    ``with_gap`` compares the moments with those of the order below, and ``look_ahead`` takes a
+    step towards the order above.
+    """
+    solve = functools.partial(_solve_splits, plan, with_gap, look_ahead and plan.order >= 2)
     with single_thread():
-        jobs = [_solve_splits(plan, with_gap, None, [0])]
+        jobs = [solve(None, [0])]
     jobs += parallel_map(
-        functools.partial(_solve_splits, plan, with_gap, jobs[0][0].get(0)),
+        functools.partial(solve, jobs[0].solved.get(0)),
         _batches(range(1, plan.splits)),
         n_jobs=plan.n_jobs,
         progress=plan.progress,
         description=f"Sample splits, order {plan.order}",
     )
-    solved = {number: solution for job in jobs for number, solution in job[0].items()}
-    reasons = [reason for job in jobs for reason in job[1]]
+    solved = {number: solution for job in jobs for number, solution in job.solved.items()}
+    reasons = [reason for job in jobs for reason in job.reasons]
     count = f" in {len(reasons)} of {plan.splits} splits" if plan.splits > 1 else ""
     failure = f"The equations of order {plan.order} have no usable root{count}."
     if len(solved) < len(reasons):
@@ -109,8 +126,15 @@ def cross_fit(plan: Plan, log: WarningLog | None = None, with_gap: bool = False)
             f"{failure} The estimates average the other splits, and may be biased by that "
             "selection: the data say little about some parameter."
         )
-    influence, gap = _means([job[2:] for job in jobs], len(solved))
-    return CrossFit(plan, solved, influence, gap if with_gap else None)
+    influence, gap = _means([(job.influence, job.gap) for job in jobs], len(solved))
+    ahead = [step for job in jobs for step in job.ahead]
+    return CrossFit(
+        plan,
+        solved,
+        influence,
+        gap if with_gap else None,
+        np.mean(ahead, axis=0) if ahead else None,
+    )
 
 
 def carry_forward(
@@ -152,33 +176,69 @@ def _batches(numbers: Sequence[int]) -> list[Sequence[int]]:
     return [numbers[i : i + _SPLITS_PER_JOB] for i in range(0, len(numbers), _SPLITS_PER_JOB)]
 
 
+@dataclass
+class _Batch:
+    """The sums over some splits."""
+
+    solved: dict[int, SplitSolution] = field(default_factory=dict)
+    reasons: list[str] = field(default_factory=list)  # why the others have no root
+    influence: Floats | float = 0.0
+    gap: Floats | float = 0.0
+    ahead: list[Floats] = field(default_factory=list)
+
+
 def _solve_splits(
-    plan: Plan, with_gap: bool, pilot: SplitSolution | None, numbers: Sequence[int]
-) -> tuple[dict[int, SplitSolution], list[str], Any, Any]:
-    solved = {}
-    reasons = []
-    influence: Any = 0.0
-    gap: Any = 0.0
+    plan: Plan,
+    with_gap: bool,
+    look_ahead: bool,
+    pilot: SplitSolution | None,
+    numbers: Sequence[int],
+) -> _Batch:
+    batch = _Batch()
     for number in numbers:
         split = plan.split(number)
         try:
             solution = split.solve(plan.order, pilot)
         except ConvergenceError as error:
-            reasons.append(str(error))
+            batch.reasons.append(str(error))
             continue
-        influence = influence + solution.influence
-        solved[number] = replace(solution, influence=np.empty(0))
+        batch.influence = batch.influence + solution.influence
+        batch.solved[number] = replace(solution, influence=np.empty(0))
         if with_gap:
-            with np.errstate(all="ignore"):
-                lower, upper = (split.moments(solution.params, plan.order - i) for i in (1, 0))
-            # A moment that this order leaves alone differs only by rounding.
-            moved = np.abs(lower - upper).max(axis=0) > 1e-9 * np.abs(upper).max(axis=0)
-            gap = gap + (lower - upper) * moved
-    return solved, reasons, influence, gap
+            batch.gap = batch.gap - _change(split, solution.params, plan.order - 1)[1]
+        if look_ahead and number < _SPLITS_AHEAD:
+            batch.ahead += _step_ahead(split, solution, plan.order)
+    return batch
+
+
+def _change(split: SplitMoments, params: Floats, order: int) -> tuple[Floats, Floats]:
+    """Give u*_q, and u*_(q+1) - u*_q."""
+    with np.errstate(all="ignore"):
+        lower = split.moments(params, order)
+        upper = split.moments(params, order + 1)
+    moved = ~(np.abs(upper - lower).max(axis=0) <= _ROUNDING * np.abs(upper).max(axis=0))
+    return lower, (upper - lower) * moved
+
+
+def _step_ahead(split: SplitMoments, solution: SplitSolution, order: int) -> list[Floats]:
+    """Give each unit's part in a Newton step to the next order's root, if that order exists."""
+    try:
+        moments, change = _change(split, solution.params, order)
+    except (IdentificationError, InputError):
+        return []
+    if not np.isfinite(change).all():
+        return []
+    # The influence is a linear function of the moments, which least squares recovers.
+    scales = column_scales(moments)
+    return [change / scales @ np.linalg.lstsq(moments / scales, solution.influence)[0]]
 
 
 def _average_splits(
-    plan: Plan, target: Any, params: dict[int, Floats], steps: Floats, numbers: Sequence[int]
+    plan: Plan,
+    target: Callable[[int, Any], Target],
+    params: dict[int, Floats],
+    steps: Floats,
+    numbers: Sequence[int],
 ) -> list[Any]:
     totals: list[Any] = [0.0, 0.0, 0.0]
     for number in numbers:

@@ -1,5 +1,6 @@
 """The CES model of team production."""
 
+import functools
 from collections.abc import Hashable
 from typing import Any
 
@@ -7,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import InputError, WarningLog
-from bayesdebias.data import check_integer, check_size, public, select_rows
+from bayesdebias.data import as_frame, check_integer, check_size, public, select_rows
+from bayesdebias.orthogonal._orders import judge_by_next_order
 from bayesdebias.orthogonal._result import evidence, order_notes
-from bayesdebias.orthogonal.splits.crossfit import MAX_ORDER, MAX_SPLITS, CrossFit, Plan, cross_fit
-from bayesdebias.orthogonal.teams.result import TeamProductionResult
+from bayesdebias.orthogonal.splits.crossfit import MAX_ORDER, MAX_SPLITS, Plan, cross_fit
+from bayesdebias.orthogonal.teams.result import TeamProductionResult, TeamState
 from bayesdebias.orthogonal.teams.sample import Teams, read_teams
 from bayesdebias.results import About
 
@@ -46,8 +48,8 @@ def team_production(
     ----------
     data : DataFrame
         One row for each team and worker, solo teams included.
-    team, worker : str
-        The columns of ids.
+    team, worker : str or list of str
+        The columns of ids. A list names an id by several columns.
     output : str
         The column of the team's output: positive, not in logs, and the same in all its rows.
     order : int
@@ -80,25 +82,30 @@ def team_production(
     order = check_integer("order", order, 0, MAX_ORDER)
     splits = check_integer("splits", splits, 1, MAX_SPLITS)
     columns = {"team": team, "worker": worker, "output": output}
+    data = as_frame(data)
+    check_size("the number of rows", len(data), MAX_ROWS, "Fit fields or periods separately.")
     sample = select_rows(data, log, columns={role: [name] for role, name in columns.items()})
     if len({team, worker, output}) < 3:
         raise InputError("team, worker and output must name three different columns.")
-    check_size("the number of rows", sample.nobs, MAX_ROWS, "Fit fields or periods separately.")
     teams, counts = read_teams(sample, team, worker, output, log)
-    fit = cross_fit(Plan(teams, order, splits, seed, n_jobs, progress), log)
-    return _report(fit, counts, len(sample.source), worker, output, log)
+    plan = Plan(teams, order, splits, seed, n_jobs, progress)
+    return _fit(counts, len(sample.source), worker, output, plan, log)
 
 
-def _report(
-    fit: CrossFit,
+def _fit(
     counts: pd.DataFrame,
     rows: int,
     worker: Hashable,
     output: Hashable,
-    log: WarningLog,
+    plan: Plan,
+    log: WarningLog | None = None,
 ) -> TeamProductionResult:
-    teams: Teams = fit.plan.design
-    order = fit.plan.order
+    """Solve the scores, judge the order, and report."""
+    log = log or WarningLog()
+    fit = cross_fit(plan, log, look_ahead=True)
+    judged = judge_by_next_order(fit, log, "Raise the order until order_path() settles.")
+    teams: Teams = plan.design
+    order = plan.order
     nobs = 2 * len(teams.joint) + len(teams.solo)
     about = About(
         f"CES team production, orthogonal to order {order}",
@@ -126,6 +133,7 @@ def _report(
         nobs=nobs,
         about=about,
         diagnostics=evidence(fit)
+        | judged
         | {
             "sample": counts,
             "n_workers": len(teams.solo_counts),
@@ -134,5 +142,5 @@ def _report(
         },
         seed=fit.plan.seed,
         extras={"log_effect_quantiles": pd.Series(np.quantile(teams.effects, shares), shares)},
-        live=fit,
+        live=TeamState(fit, functools.partial(_fit, counts, rows, worker, output)),
     )

@@ -1,14 +1,13 @@
 """Average and counterfactual output, and the checks of appendix E."""
 
 import functools
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, sparse, special
 from scipy.sparse.linalg import lsmr
 
-from bayesdebias.numerics import Floats, Ints, jacobian, stream
+from bayesdebias.numerics import Dependence, Floats, Ints, jacobian, stream
 from bayesdebias.orthogonal.splits.crossfit import CrossFit, Plan, Target, carry_forward
 from bayesdebias.orthogonal.teams import ces
 from bayesdebias.orthogonal.teams.sample import Teams, TeamSplit
@@ -35,7 +34,7 @@ def random_reallocation(fit: CrossFit, weighted: bool) -> tuple[Floats, Floats]:
     # A worker's own term is dependent on every pair that holds the worker.
     first, second = (np.append(side, np.arange(len(seats))) for side in teams.members)
     contrasts = np.array([[1.0, 0.0, -1.0], [0.0, 1.0, 1.0]])
-    cov = replace(teams.clusters, first=first, second=second).covariance(influence)
+    cov = Dependence.dyadic(first, second).covariance(influence)
     return np.append(observed, random) @ contrasts, contrasts.T @ cov @ contrasts
 
 

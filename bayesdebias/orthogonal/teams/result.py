@@ -1,7 +1,7 @@
 """What a fit of the team model offers."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,34 @@ import pandas as pd
 from bayesdebias.data import check_flag, public
 from bayesdebias.numerics import Floats
 from bayesdebias.orthogonal._result import OrthogonalResult, order_notes
+from bayesdebias.orthogonal.splits.crossfit import CrossFit, Plan
 from bayesdebias.orthogonal.teams import ces
 from bayesdebias.orthogonal.teams.output import average_output, random_reallocation, restrictions
-from bayesdebias.results import BLUE, GREEN, GREY, ORANGE, PURPLE, Result, literal, new_axes
+from bayesdebias.orthogonal.teams.simulate import TeamSimulator, true_effects
+from bayesdebias.results import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    Result,
+    Simulator,
+    literal,
+    new_axes,
+)
+
+
+@dataclass(frozen=True)
+class TeamState:
+    """What the follow-ups of a fit need."""
+
+    fit: CrossFit
+    refit: Callable[[Plan], Result]
+
+    @property
+    def plan(self) -> Plan:
+        """How the fit was made."""
+        return self.fit.plan
 
 
 class TeamProductionResult(OrthogonalResult):
@@ -36,7 +61,7 @@ class TeamProductionResult(OrthogonalResult):
         """
 
         def compute() -> Result:
-            fit = self._require_live("average_output()")
+            fit = self._require_live("average_output()").fit
             value, influence = average_output(fit)
             cov = fit.plan.design.clusters.covariance(influence)
             return self._outputs("average output", ["average_output"], value, cov, [])
@@ -63,7 +88,7 @@ class TeamProductionResult(OrthogonalResult):
         weighted = check_flag("weighted", weighted)
 
         def compute() -> Result:
-            fit = self._require_live("random_reallocation()")
+            fit = self._require_live("random_reallocation()").fit
             terms = ["average_output", "random_reallocation", "difference"]
             counted = "once per two-person team" if weighted else "once"
             note = f"Under random reallocation each worker counts {counted}."
@@ -85,20 +110,20 @@ class TeamProductionResult(OrthogonalResult):
             By term: the fit's ``estimate``, the ``check`` (NaN if there is none), the
             ``difference_std_error`` between them (for ``beta``), and a ``remark``.
         """
-        return self._extra("checks", lambda: restrictions(self._require_live("checks()")))
+        return self._extra("checks", lambda: restrictions(self._require_live("checks()").fit))
 
     def _outputs(
         self, title: str, terms: list[str], value: Floats, cov: Floats, notes: list[str]
     ) -> Result:
         mean = self._diagnostics["mean_pair_output"]
-        about = replace(
-            self._about,
-            estimator=f"{self._about.estimator}: {title}",
-            facts={**self._about.facts, "Sample mean in pairs": f"{mean:.5g}"},
-            notes=[*notes, *order_notes(self._diagnostics["order"])],
-            untested=terms[:2],
-        )
-        return Result(terms, value, cov, nobs=self._nobs, about=about, seed=self._seed)
+        facts = {"Sample mean in pairs": f"{mean:.5g}"}
+        notes = [*notes, *order_notes(self._diagnostics["order"])]
+        return self._derived(title, terms, value, cov, facts=facts, notes=notes, untested=terms[:2])
+
+    def _simulator(self) -> Simulator:
+        live = self._require_live("check()")
+        effects = true_effects(live.plan.design, self._params[2])
+        return TeamSimulator(live.plan, self._params, effects, live.refit)
 
     def _summary_tables(self) -> Mapping[str, pd.DataFrame]:
         counts = self._diagnostics["sample"]

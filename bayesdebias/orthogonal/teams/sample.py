@@ -15,8 +15,8 @@ from bayesdebias._errors import (
     some,
 )
 from bayesdebias.data import Ids, Sample, is_missing, match_labels, per_unit
-from bayesdebias.numerics import Bools, Floats, Ints, stream
-from bayesdebias.orthogonal.splits.clusters import Clusters, warn_if_concentrated
+from bayesdebias.numerics import Bools, Dependence, Floats, Ints, stream
+from bayesdebias.orthogonal.splits.clusters import warn_if_concentrated
 from bayesdebias.orthogonal.splits.solve import Contributions, SplitSolution, climb, ladder, resume
 from bayesdebias.orthogonal.teams import ces
 
@@ -32,7 +32,7 @@ class Teams:
     members: Ints  # (2, pairs): worker codes
     solo: Floats  # sorted by worker
     solo_counts: Ints
-    clusters: Clusters
+    clusters: Dependence
 
     terms: ClassVar = ("gamma", "beta", "sigma2_solo", "sigma2_pair")
     remedy: ClassVar = (
@@ -57,9 +57,12 @@ class Teams:
         return TeamSplit(triples, held, effects)
 
     def simulate(self, params: Floats, rng: np.random.Generator, splits: int) -> "Teams":
+        """Draw every team's output again, at the estimated effects."""
+        return self.drawn_at(params, self.effects, rng)
+
+    def drawn_at(self, params: Floats, effects: Floats, rng: np.random.Generator) -> "Teams":
         """Draw every team's output from equation (5.3)."""
         gamma, beta, solo, pair = params
-        effects = self.effects
         first, second = effects[self.members]
         mean = np.log(beta) + (first + second) / 2 + ces.curvature(gamma, (first - second) / 2)[0]
         return replace(
@@ -161,7 +164,7 @@ def read_teams(
     code = (np.cumsum(used) - 1)[w]
     seats = np.flatnonzero(paired)[np.argsort(t[paired], kind="stable")].reshape(-1, 2).T
     warn_if_concentrated(code[seats[0]], code[seats[1]], worker, log)
-    clusters = Clusters(f"clustered by {worker!r} ({used.sum():,} clusters)", *code[seats])
+    clusters = Dependence.dyadic(code[seats[0]], code[seats[1]], worker)
     found = Teams(
         np.log(values[seats[0]]),
         code[seats],
