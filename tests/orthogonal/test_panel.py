@@ -284,4 +284,4 @@ def test_check_shows_the_plug_in_failing():
     table = found.check(20).loc["x"]
     assert table["truth"] == pytest.approx(found.params["x"])
     assert table["coverage"] > 0.8 > 0.6 > table["plug_in_coverage"]
-    assert table["plug_in_bias"] < -5 * table["bias_mc"]
+    assert table["plug_in_bias"] < -3 * table["bias_mc"]

@@ -149,7 +149,7 @@ def test_study_runs(capsys):
 
 
 def test_a_low_order_is_judged_by_the_next():
-    data = designs.teams(scale=5, truth=(1.0, 1.0, 2.0, 0.3))
+    data = designs.teams(scale=8, truth=(1.0, 1.0, 2.0, 0.3))
     with pytest.warns(bd.InferenceWarning, match="Order 2 has not settled"):
         low = bd.team_production(data, **designs.TEAM_COLUMNS, order=2, splits=1)
     moves = low._live.plan.split(0).solve(3, None).params - low.params
