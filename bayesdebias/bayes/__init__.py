@@ -5,7 +5,13 @@ from bayesdebias.bayes._entry_terms import support, terms_given, typical_terms, 
 from bayesdebias.bayes._example import skill_model
 from bayesdebias.bayes._families import Distribution, compile_family, threshold_model
 from bayesdebias.bayes._jacobian import NotLinear, TooDense
-from bayesdebias.bayes._likelihood import FEW_ENTRIES, Likelihood, Unreadable, read_likelihood
+from bayesdebias.bayes._likelihood import (
+    FEW_ENTRIES,
+    Likelihood,
+    Observed,
+    Unreadable,
+    read_likelihood,
+)
 from bayesdebias.bayes._posterior import (
     MIN_DRAWS,
     Posterior,
@@ -15,8 +21,8 @@ from bayesdebias.bayes._posterior import (
     read_posterior,
     variable_names,
 )
+from bayesdebias.bayes._prior_draws import FlatPrior, draw_prior
 from bayesdebias.bayes._priors import Density, compile_density
-from bayesdebias.bayes._shrinkage import draw_prior, measure_shrinkage, total_log_prior
 from bayesdebias.bayes._stan import is_from_stan, load_draws
 from bayesdebias.bayes._variables import counts_from_zero, is_numbering
 
@@ -25,8 +31,10 @@ __all__ = [
     "MIN_DRAWS",
     "Density",
     "Distribution",
+    "FlatPrior",
     "Likelihood",
     "NotLinear",
+    "Observed",
     "Posterior",
     "TooDense",
     "Unreadable",
@@ -40,7 +48,6 @@ __all__ = [
     "is_model",
     "is_numbering",
     "load_draws",
-    "measure_shrinkage",
     "open_posterior",
     "read_likelihood",
     "read_posterior",
@@ -49,7 +56,6 @@ __all__ = [
     "terms_given",
     "threshold_model",
     "to_container",
-    "total_log_prior",
     "typical_terms",
     "variable_names",
     "variables_given",

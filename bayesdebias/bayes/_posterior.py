@@ -39,7 +39,6 @@ class Posterior:
     draws: xr.Dataset  # every variable starts with the dimensions chain and draw
     model: Any = None  # the user's PyMC model, which must not be changed
     diverging: xr.DataArray | None = None
-    log_prior: xr.Dataset | None = None
     sampled_here: bool = False
     constant_data: xr.Dataset | None = None  # the model's data when it was sampled
     observed_data: xr.Dataset | None = None
@@ -129,7 +128,6 @@ def open_posterior(
         found,
         model,
         diverging=None if statistics is None else statistics.get("diverging"),
-        log_prior=group_of(container, "log_prior"),
         sampled_here=sampled_here,
         constant_data=group_of(container, "constant_data"),
         observed_data=group_of(container, "observed_data"),

@@ -10,8 +10,10 @@ from bayesdebias.results import About, Result
 from bayesdebias.twostage._fit import FitOptions
 from bayesdebias.twostage._read import Stages
 from bayesdebias.twostage._result import TwoStageResult
+from bayesdebias.twostage._route import Route
 from bayesdebias.twostage.correction.simulate import TITLES, Inference, bread_of
-from bayesdebias.twostage.priors.decide import Reading
+from bayesdebias.twostage.first.bind import INDEPENDENT
+from bayesdebias.twostage.priors.as_drawn import POOLED
 from bayesdebias.twostage.second.glm import Regression
 
 _SHARES = ["first_stage", "second_stage", "covariance"]
@@ -20,24 +22,28 @@ _SHARES = ["first_stage", "second_stage", "covariance"]
 def report(
     formula: object,
     stages: Stages,
-    reading: Reading,
-    inference: Inference,
+    route: Route,
     options: FitOptions,
     log: WarningLog,
 ) -> TwoStageResult:
     """Label the corrected estimate, and set the plug-in estimate beside it."""
     first, second = stages.first, stages.second
+    treatment, inference = route.treatment, route.inference
+    description = first.description
+    if treatment.shared_rows:
+        shared = f"; {treatment.shared_rows:,} rows shared, and their covariance included"
+        description = description.replace(INDEPENDENT, shared)
     about = About(
         f"Two-stage {second.title}, {TITLES[options.correction]}",
         inference.std_error,
         facts=second.facts
-        | {"First stage": first.description, "Treated as": reading.text, **inference.facts},
+        | {"First stage": description, "Treated as": treatment.text, **inference.facts},
         outcome=second.outcome,
         formula=formula if isinstance(formula, str) else "",
         n_dropped=stages.sample.n_dropped,
         warnings=log.messages,
     )
-    evidence = first.evidence | reading.evidence | inference.evidence
+    evidence = first.evidence | dict(treatment.evidence) | inference.evidence
     return TwoStageResult(
         second.terms,
         inference.params,
@@ -52,10 +58,34 @@ def report(
         seed=options.seed,
         extras={
             "plug_in": _plug_in(stages, about, options.seed),
+            "trusting_prior": _trusting_prior(stages, route.trusting_prior, about, options.seed),
             "generated_terms": list(second.generated_terms),
             "first_stage": first.groups,
             "variance_shares": pd.DataFrame(inference.shares, list(second.terms), _SHARES),
         },
+    )
+
+
+def _trusting_prior(
+    stages: Stages, inference: Inference | None, about: About, seed: int
+) -> Result | None:
+    if inference is None:
+        return None
+    second = stages.second
+    return Result(
+        second.terms,
+        inference.params,
+        inference.cov,
+        nobs=stages.sample.nobs,
+        about=replace(
+            about,
+            std_error=inference.std_error,
+            facts=second.facts | {"First stage": stages.first.description, "Treated as": POOLED},
+        ),
+        draws=inference.draws,
+        quantile_intervals=True,
+        dof=inference.dof,
+        seed=seed,
     )
 
 

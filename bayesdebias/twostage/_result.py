@@ -98,6 +98,20 @@ class TwoStageResult(_Simulated):
     _kind = "two_stage"
 
     @property
+    def trusting_prior(self) -> Result:
+        """The estimate if the first stage's prior describes the effects, given the other terms.
+
+        It is the more precise if that holds, and biased if not. It is what ``pooled=True`` gives.
+        """
+        found = self._extras.get("trusting_prior")
+        if found is None:
+            raise AttributeError(
+                "This result holds no estimate that trusts a prior. That needs pooled=True or "
+                "first=(model, draws), and a second stage that is a formula or has expected=."
+            )
+        return found
+
+    @property
     def variance_shares(self) -> pd.DataFrame:
         """Each term's variance split into ``first_stage``, ``second_stage`` and ``covariance``.
 
@@ -119,4 +133,16 @@ class TwoStageResult(_Simulated):
         if not shares["covariance"].any():
             share = shares["first_stage"].loc[table.index]
             table["Variance from first stage"] = ["" if np.isnan(s) else f"{s:.0%}" for s in share]
-        return {"Before the correction": table}
+        tables = {"Before the correction": table}
+        trusted = self._extras.get("trusting_prior")
+        if trusted is not None and self._diagnostics["route"] != "prior":
+            columns = {
+                "Estimate": self.params,
+                "Std. error": self.std_errors,
+                "Trusting the prior": trusted.params,
+                "Its std. error": trusted.std_errors,
+            }
+            tables["If the first stage's prior is right"] = pd.DataFrame(columns).rename_axis(
+                "Term"
+            )
+        return tables

@@ -139,6 +139,6 @@ def two_stage(
     stages = read_stages(formula, distribution, source, rows, DrawChunks(n_jobs, progress), log)
 
     options = FitOptions(correction, stages.dependence, seed, downweight, small_sample)
-    reading, inference = choose_and_fit(stages.second, stages.first, pooled, options, log)
+    route = choose_and_fit(stages, pooled, options, log)
 
-    return report(formula, stages, reading, inference, options, log)
+    return report(formula, stages, route, options, log)

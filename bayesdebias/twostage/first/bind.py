@@ -19,8 +19,10 @@ from bayesdebias.twostage.first.doubtful_ids import question_ids
 from bayesdebias.twostage.first.first_stage import FirstStage
 from bayesdebias.twostage.first.match_draws import id_columns, match_draws
 from bayesdebias.twostage.first.normal_fits import Normal
+from bayesdebias.twostage.first.shared_observations import Table
 from bayesdebias.twostage.first.shared_rows import Influence, Shared, share
 
+INDEPENDENT = ", taken as independent of the second stage"
 MAX_DRAW_CELLS = 500_000_000
 _COPIED_BYTES = 200_000_000  # larger draws are kept in a result by reference
 
@@ -35,6 +37,7 @@ class Bound:
     evidence: dict[str, Any] = field(default_factory=dict)
     posterior: Posterior | None = None  # set if the draws might have been shrunk
     overlap: Overlap | None = None
+    table: Table | None = None  # beside the posterior, to look for the model's observations in
 
 
 @dataclass(frozen=True)
@@ -91,9 +94,11 @@ class Stored:
         groups = {name: group.drop_attrs() for name, group in groups.items()}
         origin = "draws" if posterior.model is None else "draws of a PyMC model"
         origin += question_ids(posterior, names, self.frame, log)
-        description = f"{generated.count:,} {origin}, taken as independent of the second stage"
+        description = f"{generated.count:,} {origin}{INDEPENDENT}"
         unknown = posterior if self.estimates is None else None
-        return Bound(generated, description, groups, evidence, unknown)
+        return Bound(
+            generated, description, groups, evidence, unknown, table=Table(self.frame, sample.rows)
+        )
 
     def _match(self, names: Sequence[str], sample: Sample, by_row: bool) -> Any:
         draws = self._posterior.draws
@@ -147,13 +152,13 @@ class Simulated:
         coords = {"chain": [0, 1], "draw": np.arange(chains.shape[1]), "term": list(normal.labels)}
         bound = Bound(
             Parametric(predict, normal.mean, noise, linear),
-            f"{self.description}, taken as independent of the second stage",
+            f"{self.description}{INDEPENDENT}",
             {"posterior": xr.Dataset({"params": (tuple(coords), chains)}, coords)},
             {"shared_rows": shared is not None},
         )
         if shared is None:
             return bound
-        overlap = Overlap(shared.influence, shared.own, noise @ _precision(cov), under)
+        overlap = overlap_of(shared.influence, shared.own, cov, noise, under)
         return replace(
             bound, description=f"{self.description}; {shared.description}", overlap=overlap
         )
@@ -204,6 +209,13 @@ def open_source(
     if first._normal is None:
         return Stored(first._draws, first._estimates, frame, draws, seed, progress)
     return Simulated(first._normal, first._description, frame, draws, seed)
+
+
+def overlap_of(
+    influence: Floats, own: Floats, cov: Floats, noise: Floats, dependence: Dependence
+) -> Overlap:
+    """Tie draws of the parameters' ``noise`` to their influence functions on the shared rows."""
+    return Overlap(influence, own, noise @ _precision(cov), dependence)
 
 
 def _precision(cov: Floats) -> Floats:

@@ -1,89 +1,84 @@
-"""What the draws and the second stage's terms reveal about a first stage's prior."""
+"""Signs that a prior which is taken on trust does not describe the effects."""
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
+from scipy import stats
 
-from bayesdebias._errors import WarningLog, some
-from bayesdebias.bayes import Posterior
-from bayesdebias.numerics import Floats, group_sums
-from bayesdebias.twostage.correction.draws import Sampled, Variable
+from bayesdebias._errors import some
+from bayesdebias.bayes import FEW_ENTRIES, FlatPrior, Likelihood, draw_prior
+from bayesdebias.numerics import Floats, Ints, group_sums, safe_scale
+from bayesdebias.twostage.correction.draws import Variable
 from bayesdebias.twostage.first.match_draws import by_draw
-from bayesdebias.twostage.priors.shrinkage import Prior, omitted_from_prior, siblings_of
+from bayesdebias.twostage.first.shared_observations import find_twins
+from bayesdebias.twostage.priors.treatment import PriorInputs
 
-NEGLIGIBLE = 0.002  # shrinkage
-FEW_ENTRIES = 8
+MATERIAL = 0.05  # a gap in shrinkage, which is about the relative bias that it gives a slope
+_CLEAR = 0.002  # the p-value below which a sign is worth a warning
+_SKEWED = 0.02  # skewness times the noise's share of the spread: likewise a relative bias
+_PRIOR_DRAWS = (10, 200, 200_000)  # the fewest, the most, and a budget of draws times entries
+_LOOKED_AT = 2000  # entries; more would add nothing to an average
 
 
 @dataclass(frozen=True)
-class Case:
-    """Stored draws, and what the second stage does with them."""
+class PriorFit:
+    """One variable's prior beside its posterior."""
 
-    generated: Sampled
-    posterior: Posterior
-    regressors: Callable[[set[str]], pd.DataFrame]  # the terms, by row, free of some variables
-    outcomes: frozenset[str]  # the variables on the left of the formula
-    can_swap: bool  # the second stage knows the outcome's mean given the true values
-    log: WarningLog
-
-
-def find_omitted(
-    case: Case, priors: Mapping[str, Prior], guessed: bool = False
-) -> tuple[float, str]:
-    """Find the clearest sign that the second stage's terms predict an effect beyond its prior."""
-    generated, found = case.generated, (1.0, "")
-    for name, variable in generated.variables.items():
-        if not is_by_row(variable) or len(variable.centre) < FEW_ENTRIES:
-            continue
-        terms = terms_by_entry(case, name)
-        covariates = terms.to_numpy()
-        if guessed:
-            covariates = covariates * ~_already_in_prior(generated, name, priors[name], covariates)
-        pvalue, strength = omitted_from_prior(generated, name, priors, covariates)
-        labels = np.array([*terms.columns, *siblings_of(generated, name)], dtype=object)
-        if pvalue < found[0] and priors[name].shrinkage > 5 * NEGLIGIBLE:
-            culprits = labels[strength >= min(3.0, strength.max())]
-            found = pvalue, f"The estimates of {name!r} are predicted by {some(culprits)}"
-    return found
+    assumed: float  # the shrinkage under a prior that describes the effects
+    shrinkage: float = np.nan  # the prior's own mean weight in an estimate, if it is known
+    ratio: float = np.nan  # the spread of the effects over the prior's own
+    fits: bool = True  # as far as can be told
+    draws: Floats | None = None  # from the prior, (R, all entries)
 
 
-def is_by_row(variable: Variable) -> bool:
-    """Tell whether the variable has one entry for each row."""
-    return variable.by_row and variable.index.ndim == 1
+def measure_priors(inputs: PriorInputs, share: float = 1.0) -> dict[str, PriorFit]:
+    """Compare each generated variable with draws from its prior, on a ``share`` of the budget."""
+    posterior = {n: by_draw(inputs.posterior.draws[n]) for n in inputs.generated.variables}
+    size = sum(draws.shape[1] for draws in posterior.values())
+    count = int(np.clip(share * _PRIOR_DRAWS[2] / size, *_PRIOR_DRAWS[:2]))
+    try:
+        prior = draw_prior(inputs.posterior, list(posterior), count, inputs.seed) or {}
+    except FlatPrior:
+        assumed = {name: _assumed_shrinkage(draws) for name, draws in posterior.items()}
+        return {name: PriorFit(one, 0.0, 0.0, one < MATERIAL) for name, one in assumed.items()}
+    return {name: _compare(draws, prior.get(name)) for name, draws in posterior.items()}
 
 
-def terms_by_entry(case: Case, name: str) -> pd.DataFrame:
-    """Average the second stage's other terms over the rows of each entry."""
-    terms = case.regressors({name, *siblings_of(case.generated, name)})
-    index = case.generated.variables[name].index
-    means = group_sums(terms.to_numpy(dtype=float), index) / np.bincount(index)[:, None]
-    return pd.DataFrame(means, columns=terms.columns)
+def find_predictors(inputs: PriorInputs, name: str, prior: PriorFit) -> list[str]:
+    """List the second stage's terms that predict a variable beyond its prior, if that is clear."""
+    variable, names = inputs.generated.variables[name], set(inputs.generated.variables)
+    by_row = variable.by_row and variable.index.ndim == 1
+    if not by_row or len(variable.centre) < FEW_ENTRIES or prior.assumed < MATERIAL / 5:
+        return []
+    terms, draws = inputs.second.regressors(names), by_draw(inputs.posterior.draws[name])
+    means = group_sums(terms.to_numpy(dtype=float), variable.index)
+    means /= np.bincount(variable.index)[:, None]
+    varies = np.ptp(means, axis=0) > 1e-10 * np.abs(means).max(axis=0, initial=0)
+    columns = np.zeros((draws.shape[1], varies.sum() + 1))
+    columns[variable.entries, :-1] = (means - means.mean(axis=0))[:, varies]
+    columns[variable.entries, -1] = 1  # a subgroup's effects may differ from everyone's
+    scores = _predictive_scores(draws, prior.draws, columns - columns.mean(axis=0))
+    labels = [*(repr(str(term)) for term in terms.columns[varies]), "the choice of rows"]
+    if prior.draws is not None and inputs.second.effects:
+        between = [_between(variable, prior.draws, codes) for codes in inputs.second.effects]
+        scores = np.append(scores, max(0.0, *between))
+        labels.append("the absorbed effects")
+    clear = np.abs(scores) > stats.norm.isf(_CLEAR / 2 / max(int(np.count_nonzero(scores)), 1))
+    return [label for label, found in zip(labels, clear, strict=True) if found]
 
 
-def _already_in_prior(generated: Sampled, name: str, prior: Prior, covariates: Floats) -> Floats:
-    """Recognise covariates whose coefficient the prior learns: it shrinks nothing along them."""
-    variable = generated.variables[name]
-    centred, noise = covariates - covariates.mean(axis=0), variable.draws - variable.mean
-    # An uncertain prior scale stretches all the estimates together, which is not what is sought.
-    level = variable.mean - variable.mean.mean()
-    stretch = noise @ (level - centred @ np.linalg.lstsq(centred, level)[0])
-    along = noise @ centred
-    along -= np.outer(stretch, stretch @ along / max(stretch @ stretch, 1e-300))
-    variance = noise.var(axis=0)
-    shrunk = variance @ centred**2
-    unshrunk = variance / np.maximum(1 - variance * prior.precision[variable.entries], 0.05)
-    midway = (shrunk + unshrunk @ centred**2) / 2
-    return along.var(axis=0) > np.maximum(midway, shrunk * (1 + 5 / np.sqrt(len(noise))))
-
-
-def looks_hierarchical(case: Case) -> bool:
+def looks_hierarchical(inputs: PriorInputs) -> bool:
     """Look for a positive scalar that rises and falls with the spread of the effects."""
-    scalars = draws_of(case, scalar_names(case))[case.generated.order]
+    generated = inputs.generated
+    small = [
+        by_draw(values)
+        for name, values in inputs.posterior.draws.items()
+        if name not in generated.variables and values[0, 0].size < FEW_ENTRIES
+    ]
+    scalars = np.hstack([np.empty((generated.count, 0)), *small])[generated.order]
+    scalars = scalars[:, np.isfinite(scalars).all(axis=0)]
     scalars = scalars[:, (scalars.min(axis=0) > 0) & (scalars.std(axis=0) > 0)]
-    for variable in case.generated.variables.values():
+    for variable in generated.variables.values():
         stretch = (variable.draws - variable.mean) @ (variable.mean - variable.mean.mean())
         if scalars.size and len(variable.mean) >= FEW_ENTRIES and stretch.std() > 0:
             correlation = np.corrcoef(stretch, scalars.T)[0, 1:]
@@ -92,14 +87,133 @@ def looks_hierarchical(case: Case) -> bool:
     return False
 
 
-def scalar_names(case: Case) -> list[Any]:
-    """List the small variables that the second stage does not use."""
-    draws, used = case.posterior.draws, case.generated.variables
-    return [n for n, v in draws.items() if n not in used and v[0, 0].size < FEW_ENTRIES]
+def is_skewed(variable: Variable, order: Ints) -> bool:
+    """Tell whether the posteriors are so far from normal that their means carry a bias."""
+    free = np.flatnonzero(np.ptp(variable.draws, axis=0) > 1e-12 * np.abs(variable.mean))
+    free = free[np.argsort(variable.mean[free])][:: 1 + len(free) // _LOOKED_AT]
+    if len(free) < 2:
+        return False
+    draws = variable.draws[:, free][np.argsort(order)]
+    # Skewness biases a regression through its trend across the entries, which are in order. The
+    # halves of the chains are independent, so the product of their trends holds no noise.
+    trends = np.linalg.qr(np.vander(np.linspace(-1, 1, len(free)), 3, increasing=True))[0]
+    first, second = (_skewness(half) @ trends for half in np.array_split(draws, 2))
+    signal = (first @ second - np.square(first - second).sum()) / len(free)
+    # With few parameters behind the entries, the bias is small beside the standard error.
+    scores = stats.norm.ppf((stats.rankdata(draws, axis=0) - 0.5) / len(draws))
+    independent = 2 / safe_scale(np.square(scores).mean(axis=1).var())
+    return bool(signal * _assumed_shrinkage(draws) > _SKEWED**2 and signal * independent > 1)
 
 
-def draws_of(case: Case, names: list[Any]) -> Floats:
-    """Gather the draws of the named variables as columns."""
-    parts = [by_draw(case.posterior.draws[name]) for name in names]
-    columns = np.hstack([np.empty((case.generated.count, 0)), *parts])
-    return columns[:, np.isfinite(columns).all(axis=0)]
+def shared_errors(likelihood: Likelihood, inputs: PriorInputs) -> list[str]:
+    """Warn if the stages share rows and their errors go together, for routes that ignore that."""
+    variable = max(inputs.generated.variables.values(), key=lambda v: len(v.entries))
+    scores = inputs.second.stage.plug_in.rows
+    if not variable.by_row or variable.index.shape != scores.shape[:1]:
+        return []
+    counts = np.bincount(variable.index)[variable.index, None]
+    for name in likelihood.observed if counts.max() > 1 else ():
+        data = likelihood.data(name)
+        twins = find_twins(data, inputs.table)
+        if twins is None or (twins < 0).mean() > 0.5:
+            continue
+        values = np.where(twins >= 0, data.values.ravel()[twins], data.values.mean())[:, None]
+        within = values - group_sums(values, variable.index)[variable.index] / counts
+        sums = group_sums(within * scores[:, :1], variable.index)
+        if abs(sums.sum()) > stats.norm.isf(_CLEAR / 2) * np.sqrt(np.square(sums).sum()):
+            return [
+                f"The second stage's rows are those of {name!r}, and its errors go with the first "
+                "stage's. That is allowed for only under a normal likelihood, so the estimates may "
+                "be biased. Fit the first stage on other rows, such as another year's."
+            ]
+    return []
+
+
+def class_probabilities(likelihood: Likelihood) -> list[str]:
+    """Warn of values that a few parameters make from a mixture's observations, one for each."""
+    size = sum(likelihood.point[name].size for name in likelihood.effects)
+    mixtures = [
+        name for name in likelihood.observed if "mixture" in likelihood.family(name).lower()
+    ]
+    counts = {len(np.atleast_1d(likelihood.data(name).values)) for name in mixtures}
+    found = [
+        name
+        for name, values in (likelihood.generated({}) if counts else {}).items()
+        if any(size < count and len(values) % count == 0 for count in counts)
+        if 0 <= values.min() <= values.max() <= 1
+    ]
+    if not found:
+        return []
+    return [
+        f"{some(found)} looks like a class probability from a mixture. The fit is the regression "
+        "on that probability, which differs from the regression on the class if another term "
+        "predicts the class. Keep the class in the model, as a Bernoulli or Categorical variable."
+    ]
+
+
+def _assumed_shrinkage(draws: Floats) -> float:
+    """Find the posterior variance as a share of the effects' spread, net of their common level."""
+    draws = draws[:, :: 1 + draws.shape[1] // _LOOKED_AT]
+    if draws.shape[1] < FEW_ENTRIES:
+        return 0.0
+    noise = draws.var(axis=0).mean() - draws.mean(axis=1).var()
+    return float(max(noise, 0.0) / safe_scale(noise + draws.mean(axis=0).var()))
+
+
+def _compare(posterior: Floats, prior: Floats | None) -> PriorFit:
+    """By the law of total variance, a prior that describes the effects has their spread."""
+    assumed = _assumed_shrinkage(posterior)
+    if prior is None or not np.isfinite(prior).all() or not np.ptp(prior, axis=0).any():
+        return PriorFit(assumed)
+    if posterior.shape[1] < FEW_ENTRIES:
+        return PriorFit(assumed, min(posterior.var(axis=0).sum() / prior.var(axis=0).sum(), 1.0))
+    some_entries = slice(None, None, 1 + posterior.shape[1] // _LOOKED_AT)
+    limits = np.quantile(prior, [0.001, 0.999])  # a long tail's variance is mostly chance
+    old, new = (draws[:, some_entries].clip(*limits) for draws in (posterior, prior))
+    spreads = (new - new.mean(axis=0)).var(axis=1) * len(new) / (len(new) - 1)
+    spread = float(safe_scale(spreads.mean()))
+    noise = old.var(axis=0).mean() - old.mean(axis=1).var()
+    between = (old.mean(axis=0) - new.mean(axis=0)).var() - spread / len(new)
+    shrinkage, ratio = min(noise / spread, 1.0), max((noise + between) / spread, 1e-12)
+    chance = 3 * np.log(spreads.clip(1e-300)).std()
+    fits = abs(shrinkage - shrinkage / ratio) < MATERIAL or abs(np.log(ratio)) < chance
+    return PriorFit(assumed, float(shrinkage), float(ratio), bool(fits), prior)
+
+
+def _predictive_scores(draws: Floats, prior: Floats | None, columns: Floats) -> Floats:
+    """Give a z statistic for each centred column's relation to the effects, beyond the prior's."""
+    mean = draws.mean(axis=0)
+    gaps = mean - (0 if prior is None else prior.mean(axis=0))
+    gaps -= gaps.mean()
+    variance = gaps**2 @ columns**2
+    along = (draws @ columns).var(axis=0)
+    if prior is not None:  # dependent effects stray further along a smooth column
+        variance = np.maximum(variance, (prior @ columns).var(axis=0) - along)
+        return gaps @ columns / np.sqrt(safe_scale(variance))
+    # A prior that has a column in its mean shrinks nothing along it, which shows in the draws.
+    noise = draws - mean
+    stretch = noise @ (gaps - columns @ np.linalg.lstsq(columns, gaps)[0])  # an uncertain scale
+    along -= (stretch @ noise @ columns) ** 2 / safe_scale(stretch @ stretch) / len(draws)
+    shrunk = noise.var(axis=0) @ columns**2
+    unshrunk = shrunk / max(1 - _assumed_shrinkage(draws), 0.05)
+    learned = along > np.maximum((shrunk + unshrunk) / 2, shrunk * (1 + 5 / np.sqrt(len(draws))))
+    return np.where(learned, 0.0, gaps @ columns / np.sqrt(safe_scale(variance)))
+
+
+def _between(variable: Variable, prior: Floats, codes: Ints) -> float:
+    """Give a z statistic for entries that share a level being more alike than the prior has it."""
+    levels = np.empty(len(variable.entries), dtype=int)
+    levels[variable.index] = codes
+    if (levels[variable.index] != codes).any():  # the factor cuts across the entries
+        return 0.0
+    prior = prior[:, variable.entries]
+    gaps = np.vstack([variable.mean, prior]).T - prior.mean(axis=0)[:, None]
+    gaps = (gaps - gaps.mean(axis=0)) / safe_scale(gaps.std(axis=0))
+    counts = np.bincount(levels).clip(1)[:, None]
+    explained = np.cbrt((group_sums(gaps, levels) ** 2 / counts).sum(axis=0))  # nearly normal
+    return float((explained[0] - explained[1:].mean()) / safe_scale(explained[1:].std(ddof=1)))
+
+
+def _skewness(draws: Floats) -> Floats:
+    centred = draws - draws.mean(axis=0)
+    return (centred**3).mean(axis=0) / safe_scale(centred.var(axis=0) ** 1.5)

@@ -1,0 +1,88 @@
+"""Recognising a PyMC model's observations among the second stage's rows."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesdebias.bayes import Observed
+from bayesdebias.data import match_labels
+from bayesdebias.numerics import Floats, Ints
+
+# Shares of the observations: those whose key is their own, and those then found in the table.
+# Measurements coincide only now and then, but rounded scores recur in a separate sample too.
+_EVIDENCE = ((0.9, 0.1), (0.5, 0.95))
+
+
+@dataclass(frozen=True)
+class Table:
+    """The user's table, and the rows of it that the second stage uses."""
+
+    frame: pd.DataFrame
+    rows: Ints
+
+
+def find_twins(
+    observed: Observed, table: Table, entries: tuple[Ints, Ints] | None = None
+) -> Ints | None:
+    """Give the flat position of each row's own observation, or -1; None if no row has one.
+
+    Rows are recognised by the labels of the observations' dimensions, or by a column that holds
+    their values. ``entries`` gives the entry of each observation and of each row, which tells equal
+    values apart.
+    """
+    values = observed.values.ravel().astype(float)
+    twins = _by_label(observed, table)
+    for column in _numeric_columns(table.frame) if twins is None else ():
+        if _in_same_order(values, column):
+            return table.rows
+        found = _by_value(values, column[table.rows], entries)
+        if found is not None and (twins is None or (found >= 0).sum() > (twins >= 0).sum()):
+            twins = found
+    return twins if twins is not None and (twins >= 0).any() else None
+
+
+def _by_label(observed: Observed, table: Table) -> Ints | None:
+    labels = observed.labels
+    if labels is None or not all(dim in table.frame and labels[dim].is_unique for dim in labels):
+        return None
+    found = [
+        match_labels(table.frame[dim].iloc[table.rows], known, f"The model's labels of {dim!r}")
+        for dim, known in labels.items()
+    ]
+    flat = np.ravel_multi_index(found, observed.values.shape, mode="clip")
+    return np.where(np.min(found, axis=0) >= 0, flat, -1)
+
+
+def _numeric_columns(frame: pd.DataFrame) -> Iterator[Floats]:
+    for _, column in frame.items():
+        if column.dtype.kind in "biuf":
+            yield column.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _in_same_order(values: Floats, column: Floats) -> bool:
+    """Recognise the values row for row, even if they were centred, scaled or logged."""
+    if len(values) != len(column) or np.ptp(values) == 0:
+        return False
+    order = np.argsort(values, kind="stable")
+    steps = np.diff(values[order])
+    exact = np.array_equal(np.sign(steps), np.sign(np.diff(column[order])))
+    # Values in sorted order would match any column that counts the rows.
+    return exact and (np.array_equal(values, column) or bool((np.diff(values) < 0).any()))
+
+
+def _by_value(values: Floats, column: Floats, entries: tuple[Ints, Ints] | None) -> Ints | None:
+    codes, labels = pd.factorize(np.concatenate([values, column]), use_na_sentinel=False)
+    if entries is not None:
+        codes = pd.factorize((np.concatenate(entries) + 1) * len(labels) + codes)[0]
+    theirs, mine = np.split(codes, [len(values)])
+    counts = [np.bincount(part, minlength=codes.max() + 1) for part in (theirs, mine)]
+    distinct = np.count_nonzero(counts[0]) / len(values)
+    found = np.minimum(*counts).sum() / min(len(values), len(column))
+    enough = any(distinct >= least and found >= share for least, share in _EVIDENCE)
+    if not enough and not np.array_equal(counts[0], counts[1]):
+        return None
+    position = np.full(codes.max() + 1, -1)
+    position[theirs] = np.arange(len(values))
+    return position[mine]
