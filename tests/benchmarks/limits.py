@@ -113,7 +113,9 @@ JOBS = {
     "plmm, categories": lambda: job(bd.plmm, "y ~ x + (1 | id)", panel(), adjust="C(g)"),
     "plmm, variables": lambda: adjusted(5001, 400),
     "iv, controls": lambda: job(bd.iv, "y ~ C(g):w + [x ~ z]", panel()),
-    "iv, instruments": lambda: job(bd.iv, "y ~ [x ~ C(g)]", panel()),
+    "iv, instruments": lambda: job(bd.iv, "y ~ [x ~ C(g):z]", panel()),
+    "iv, dummy instruments": lambda: job(bd.iv, "y ~ [x ~ C(g)]", panel(levels=5001)),
+    "iv, dummies and effects": lambda: job(bd.iv, "y ~ 1 | id | x ~ C(g)", panel()),
     "peer_iv, instruments": lambda: job(
         bd.peer_iv, "y ~ w:C(g)", panel(), network=pairs(200_000), node="node"
     ),

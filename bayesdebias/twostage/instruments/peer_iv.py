@@ -1,37 +1,34 @@
 """Peer effects in the linear-in-means model, with instruments from powers of the network."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, stats
 
-from bayesdebias._errors import IdentificationError, SilentLog, WarningLog
-from bayesdebias.data import (
-    _outcomes,
-    check_choice,
-    check_integer,
-    contextual_columns,
-    dependence_of,
-    independent_columns,
-    peer_design,
-    public,
-    read_network,
-    select_rows,
-    split_formula,
+from bayesdebias._errors import IdentificationError, InputError, WarningLog
+from bayesdebias.data import check_choice, check_integer, public
+from bayesdebias.numerics import Floats
+from bayesdebias.results import Simulator
+from bayesdebias.twostage.instruments.check import PeerSimulator
+from bayesdebias.twostage.instruments.estimator.friends import AmongFriends
+from bayesdebias.twostage.instruments.estimator.network_bias import (
+    invert_network_test,
+    network_fixed_point,
 )
-from bayesdebias.numerics import Floats, Ints, demean, within_groups
-from bayesdebias.results import About
-from bayesdebias.twostage.instruments.iv import (
-    check_counts,
-    check_instruments,
-    check_options,
-    estimate,
+from bayesdebias.twostage.instruments.estimator.simulation import Sampling
+from bayesdebias.twostage.instruments.peer_model import PeerModel, read_peers
+from bayesdebias.twostage.instruments.report import (
+    IVFit,
+    IVModel,
+    IVOptions,
+    count_inside,
+    fit_model,
+    report,
 )
-from bayesdebias.twostage.instruments.many_instruments import Projection
-from bayesdebias.twostage.instruments.network_bias import network_fixed_point, propagate
 from bayesdebias.twostage.instruments.result import IVResult, PeerIVResult
 
 
@@ -48,6 +45,8 @@ def peer_iv(
     depth: int = 9,
     correction: str = "iterated",
     covariance: str | None = None,
+    inference: str | None = None,
+    errors: str | None = None,
     cluster: Any = None,
     draws: int = 4000,
     seed: int = 0,
@@ -87,7 +86,11 @@ def peer_iv(
     correction : {"iterated", "mean", "median", "none"}
         ``"iterated"`` follows each error through the network to the other rows' regressors. The
         others are the paper's, which treat the first stage's rows as independent.
-    covariance, cluster, draws, seed, n_jobs, progress
+    errors : {"friends", "independent"}, optional
+        By default the errors of friends, and of friends of friends, may be correlated. Taking them
+        as ``"independent"`` gives narrower intervals, but mistakes shared shocks for a peer effect.
+        The paper's corrections and ``inference="simulated"`` always do so, unless given clusters.
+    covariance, inference, cluster, draws, seed, n_jobs, progress
         As in `iv`.
 
     Returns
@@ -101,145 +104,100 @@ def peer_iv(
         If the network has self-links, links across groups, or unknown ids.
     IdentificationError
         If the network's powers add nothing, as when everyone in a group names everyone else.
-    ConvergenceError
-        If the corrected equation has no root.
     """
     log = WarningLog()
-    correction, power, draws = check_options(correction, covariance, draws)
+    options = IVOptions.of(correction, covariance, inference, draws, seed)
+    among_friends = _check_errors(errors, cluster, options)
     instruments = check_choice("instruments", instruments, ("many", "classical", "optimal"))
     depth = check_integer("depth", depth, 0, 50)
-    left, right = split_formula(formula)
     columns = {"node": node, "group": group, "cluster": cluster}
-    sample = select_rows(data, log, formulas=[left, right], columns=columns)
-    sample = sample if node is None else sample.sorted(node)
-    links = read_network(network, sample, log, node=node, group=group)
-    dependence, outcome = dependence_of(sample, log, cluster), sample.outcome(left)
-    groups, weights = None if group is None else sample.ids(group).codes, links.weights
-    y, facts = _outcomes.linear(outcome)
-
-    own = sample.matrix(right, intercept=group is None)
-    varying = own.select(np.array([term != "1" for term in own.terms], dtype=bool))
-    shown = contextual_columns(varying, contextual)
-    check_instruments(sample.nobs, len(own.names) + len(varying.names) * (depth + 2), 1)
-    peers = weights @ varying.values
-    design = peer_design(own, contextual_columns(own, contextual), weights, groups, log)
-    names = [*design.names, f"peer_{outcome.name}"]
-    controls = design.values
-    targets = np.column_stack([weights @ y, y])
-
-    def project(candidates: Floats, power: float = 0.0) -> Projection:
-        return _project(
-            controls, candidates, targets, groups, dependence.clusters, power, names[-1]
-        )
-
-    def many(depth: int) -> Floats:
-        powers = [weights @ peers]
-        while len(powers) <= depth:
-            powers.append(weights @ powers[-1])
-        return np.hstack([peers[:, ~shown], *powers])
-
-    @functools.cache
-    def optimal() -> Floats:
-        return _optimal(project(many(0)), controls, targets, groups, weights)
-
-    choices: dict[str, Callable[[], Floats]] = {
-        "many": lambda: many(depth),
-        "classical": lambda: many(0),
-        "optimal": optimal,
-    }
-    count = "none" if groups is None else f"{groups.max() + 1:,} in {group!r}"
-    facts |= {
-        "Network": f"{weights.nnz:,} links; {links.n_isolates:,} isolates name nobody",
-        "Group effects": count,
-    }
-    about = About(
-        f"Peer effects with {instruments} instruments",
-        dependence.description,
-        str(outcome.name),
-        formula,
-        sample.n_dropped,
-        facts,
-        absorbed=[] if group is None else [str(group)],
+    peers, model = read_peers(
+        formula, data, network, columns, contextual, instruments, depth, options, log
     )
-    projection, order = project(choices[instruments](), power), np.roll(np.arange(len(names)), 1)
-    solver = functools.partial(network_fixed_point, weights)
-    parts = estimate(projection, names, order, about, correction, draws, seed, log, solver)
-    if abs(parts["params"][0]) >= 1:
+    parts = _report(model, _fit(peers.network, model, among_friends), log)
+    parts["diagnostics"]["n_isolates"] = peers.n_isolates
+    parts["extras"]["comparison"] = _comparison(peers, model, IVResult(**parts))
+    live = functools.partial(_simulator, peers, model, among_friends, parts["params"][0])
+    return PeerIVResult(**parts, live=live)
+
+
+def _check_errors(errors: Any, cluster: Any, options: IVOptions) -> bool:
+    """Tell whether the errors' correlation among friends is to be estimated."""
+    errors = check_choice("errors", errors, (None, "friends", "independent"))
+    if errors is not None and cluster is not None:
+        raise InputError(
+            "errors and cluster both say which errors may be correlated. Give one: clusters that "
+            "hold whole networks already allow for friends' shocks."
+        )
+    if errors == "friends" and not options.inverted:
+        raise InputError(
+            "errors='friends' needs the inverted test. Leave correction, covariance and inference "
+            "at their defaults."
+        )
+    return options.inverted and cluster is None and errors != "independent"
+
+
+def _fit(network: sparse.csr_array, model: IVModel, among_friends: bool) -> IVFit:
+    """Follow each error along the links, to the other rows' regressors."""
+    dependence = model.dependence
+    if not model.options.inverted:
+        return fit_model(model, functools.partial(network_fixed_point, network))
+    sampling = Sampling(model.projection, dependence, model.options.power)
+    errors = AmongFriends.of(network, sampling) if among_friends else sampling
+    words = (
+        "robust, allowing for shocks that friends share"
+        if among_friends
+        else dependence.description
+    )
+    return IVFit(
+        invert_network_test(network, errors),
+        sampling.noise()[:-1, :-1],
+        count_inside(model),
+        f"{words}, with intervals from inverting a test",
+        "Leave out cluster: the default allows for shocks that friends share.",
+    )
+
+
+def _report(model: IVModel, fit: IVFit, log: WarningLog) -> dict[str, Any]:
+    alpha = fit.estimate.params[-1]
+    parts = report(model, fit, log)
+    if abs(alpha) >= 1:
         log.warn(
-            f"The peer effect of {parts['params'][0]:.2f} is outside (-1, 1), where the model has "
-            "no stable equilibrium. Check the instruments' strength, and add group effects."
+            f"The peer effect of {alpha:.2f} is outside (-1, 1), where the model has no stable "
+            "equilibrium. Check the instruments' strength, and allow for group effects."
         )
-    parts["diagnostics"] |= {"n_isolates": links.n_isolates}
-    others = {
-        "Least squares": lambda: project(targets[:, :1]),
-        "Classical instruments": lambda: project(many(0)),
-        "Optimal instrument": lambda: project(optimal()),
-    }
-    parts["extras"]["comparison"] = _comparison(others, IVResult(**parts), len(projection.slopes))
-    return PeerIVResult(**parts)
+    return parts
 
 
-def _project(
-    controls: Floats,
-    candidates: Floats,
-    targets: Floats,
-    groups: Ints | None,
-    clusters: Ints | None,
-    power: float,
-    endogenous: str,
-) -> Projection:
-    """Run a first stage within groups, on the candidates that add something."""
-    everything, count = np.hstack([controls, candidates]), controls.shape[1]
-    keep = independent_columns(everything, [""] * everything.shape[1], SilentLog(), groups)[count:]
-    if not keep.any():
-        raise IdentificationError(
-            "Powers of the network add nothing to the regressors, so the peer effect is not "
-            "identified. It needs a regressor that varies, and friends of friends who are "
-            "not friends."
-        )
-    absorbed: Floats | float = 0.0
-    parts, n_groups = [controls, candidates[:, keep], targets], 0
-    if groups is not None:
-        parts, sizes = [within_groups(part, groups) for part in parts], np.bincount(groups)
-        absorbed, n_groups = 1 / sizes[groups], len(sizes)
-    check_counts(len(targets), count + n_groups, int(keep.sum()), [endogenous])
-    return Projection.of(parts[0], parts[1], parts[2], clusters, power, absorbed)
-
-
-def _optimal(
-    classical: Projection,
-    controls: Floats,
-    targets: Floats,
-    groups: Ints | None,
-    network: sparse.csr_array,
-) -> Floats:
-    """Estimate the mean of the peers' outcome given the regressors, equation (11)."""
-    params = classical.params(classical.two_sls)
-    systematic = controls @ params[:-1]
-    if groups is not None:
-        rest = targets @ np.array([-params[-1], 1.0]) - systematic
-        systematic = systematic + rest - demean(rest, groups)
-    return propagate(network, params[-1], systematic)[:, None]
-
-
-def _comparison(
-    others: dict[str, Callable[[], Projection]], fit: IVResult, count: int
-) -> pd.DataFrame:
+def _comparison(peers: PeerModel, model: IVModel, fit: IVResult) -> pd.DataFrame:
     rows = {}
-    for label, project in others.items():
+    for label, kind in (
+        ("Least squares", "itself"),
+        ("Classical instruments", "classical"),
+        ("Optimal instrument", "optimal"),
+    ):
         try:
-            one = project()
+            one = replace(peers, instruments=kind).project(peers.y)
         except IdentificationError:
             continue
-        estimate, error = one.two_sls[0], np.sqrt(one.two_sls_cov()[-1, -1])
-        limits = estimate + error * stats.norm.ppf([0.025, 0.975])
-        rows[label] = [estimate, error, *limits, 0 if label == "Least squares" else len(one.slopes)]
+        error = np.sqrt(one.two_sls_cov(model.dependence)[-1, -1])
+        limits = one.two_sls[0] + error * stats.norm.ppf([0.025, 0.975])
+        rows[label] = [one.two_sls[0], error, *limits, 0 if kind == "itself" else len(one.slopes)]
+    count = len(model.projection.slopes)
     for label, result in (("This fit, uncorrected", fit.plug_in), ("This fit", fit)):
-        rows[label] = [
-            result.params.iloc[0],
-            result.std_errors.iloc[0],
-            *result.conf_int().iloc[0],
-            count,
-        ]
+        limits = result.conf_int().iloc[0]
+        rows[label] = [result.params.iloc[0], result.std_errors.iloc[0], *limits, count]
     columns = ["estimate", "std_error", "lower", "upper", "instruments"]
     return pd.DataFrame.from_dict(rows, "index", columns=columns)
+
+
+def _simulator(peers: PeerModel, model: IVModel, among_friends: bool, alpha: float) -> Simulator:
+    refit = functools.partial(_refit, peers, model, among_friends)
+    return PeerSimulator.of(
+        refit, model.projection, model.dependence, peers.network, peers.y, model.names, alpha
+    )
+
+
+def _refit(peers: PeerModel, model: IVModel, among_friends: bool, y: Floats) -> IVResult:
+    model = replace(model, projection=peers.project(y, model.projection.span))
+    return IVResult(**_report(model, _fit(peers.network, model, among_friends), WarningLog()))

@@ -2,11 +2,14 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import InputError
-from bayesdebias.results import Result
+from bayesdebias.results import InvertedTest, Result, Simulator
 from bayesdebias.twostage._result import _Simulated
+
+_REFINEMENT = 16
 
 
 class IVResult(_Simulated):
@@ -17,6 +20,9 @@ class IVResult(_Simulated):
     """
 
     _kind = "iv"
+
+    def _simulator(self) -> Simulator:
+        return self._require_live("check()")()
 
     def _summary_tables(self) -> Mapping[str, pd.DataFrame]:
         table = self._comparison().rename(columns={"Plug-in": "2SLS"})
@@ -37,7 +43,7 @@ class PeerIVResult(IVResult):
         Returns
         -------
         Result
-            One term, ``multiplier``, with an interval from the draws of α.
+            One term, ``multiplier``, whose interval is that of α, transformed.
 
         Raises
         ------
@@ -50,10 +56,33 @@ class PeerIVResult(IVResult):
                 f"The interval for {term!r} reaches 1, so the multiplier has no upper limit. "
                 "Report the peer effect itself."
             )
+        if term in self._tests:
+            return self._multiplier_by_test(term)
         # The few draws past 1 stand for an unbounded multiplier, and must stay at the top.
         draws = self._draw_matrix()[:, self._position(term)]
         top = draws[draws < 1].max()
         return self.transform(lambda p: 1 / (1 - min(p[term], top)), name="multiplier")
+
+    def _multiplier_by_test(self, term: str) -> Result:
+        """Carry the test of α over; the multiplier of any α below 1 is positive."""
+        test = self._tests[term]
+        j = self._position(term)
+        estimate = 1 / (1 - self._params[j])
+        error = estimate**2 * np.sqrt(self._cov[j, j])
+        # The table is refined, since lines between its points do not stay lines.
+        steps = np.arange((len(test.values) - 1) * _REFINEMENT + 1) / _REFINEMENT
+        alpha = np.interp(steps, np.arange(len(test.values)), test.values)
+        alpha = alpha[alpha < 1]
+        statistics = np.interp(alpha, test.values, test.statistics)
+        carried = InvertedTest(1 / (1 - alpha), statistics, estimate, error, (0.0, np.inf))
+        return self._derived(
+            "social multiplier",
+            ["multiplier"],
+            np.array([estimate]),
+            np.array([[error**2]]),
+            diagnostics={"method": "test"},
+            tests={"multiplier": carried},
+        )
 
     def compare(self) -> pd.DataFrame:
         """Set the peer effect beside the estimates from other instruments.

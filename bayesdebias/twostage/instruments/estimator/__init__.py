@@ -1,0 +1,1 @@
+"""The estimators of `iv` and `peer_iv`, as functions of arrays."""
