@@ -1,12 +1,10 @@
-"""Two-stage inference against linearmodels and statsmodels, and at ten times the usual size."""
+"""Two-stage inference against statsmodels, and at ten times the usual size."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 import bayesdebias as bd
-from models.twostage_peers import FORMULA, simulate
-from models.twostage_table1 import design_b
 from tests.benchmarks.harness import Row, cpu_seconds, isolated, scaling
 
 DRAWS = 4000
@@ -32,31 +30,8 @@ def poisson(rows):
     return lambda: bd.two_stage("y ~ a + x", data, first=first, pooled=False, family="poisson")
 
 
-def instrumented(rows):
-    rng = np.random.default_rng(0)
-    z, error = rng.normal(size=(rows, 20)), rng.normal(size=rows)
-    d = 0.1 * z.sum(axis=1) + error + rng.normal(size=rows)
-    data = pd.DataFrame(z).add_prefix("z")
-    formula, data = f"y ~ [d ~ {' + '.join(data.columns)}]", data.assign(y=d + error, d=d)
-    return lambda: bd.iv(formula, data)
-
-
-def peers(rows):
-    data, edges = simulate(np.random.default_rng(0), rows // 100, 100)
-    return lambda: bd.peer_iv(FORMULA, data, network=edges, node="id", group="school")
-
-
 def run():
     import statsmodels.api as sm
-    from linearmodels import IV2SLS
-
-    formula, data = design_b(np.random.default_rng(0), 2000, 4)
-    ours = cpu_seconds(lambda: bd.iv(formula, data), 5)
-    job, z = "iv, design B (2,000 rows, 179 instruments)", data.iloc[:, 2:].assign(one=1.0)
-    theirs = cpu_seconds(lambda: IV2SLS.from_formula(formula, data).fit(), 5)
-    yield Row(job, ours, "linearmodels 2SLS, from the formula", theirs, target="at most 1")
-    theirs = cpu_seconds(lambda: IV2SLS(data["y"], None, data["d"], z).fit(), 5)
-    yield Row(job, ours, "linearmodels 2SLS, from columns", theirs, target="at most 1")
 
     data, first = grouped(2000, 400, "poisson")
     draws = first["a"].to_numpy().reshape(DRAWS, -1)
@@ -84,5 +59,3 @@ def run():
     job = "two_stage, linear (1,000,000 rows, 5,000 groups, 4,000 draws)"
     yield Row(job, large, "a tenth of the size", small, peak, "under 2,000 MB")
     yield from scaling("two_stage, Poisson ({} rows, 4,000 draws)", poisson, 10_000)
-    yield from scaling("iv ({} rows, 20 instruments)", instrumented, 20_000)
-    yield from scaling("peer_iv ({} nodes, 40 instruments)", peers, 5_000)

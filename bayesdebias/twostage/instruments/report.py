@@ -61,7 +61,7 @@ class IVOptions:
                 "correction and covariance at their defaults, or leave out inference."
             )
         draws = _CHAINS * ceil_div(check_integer("draws", draws, 100, 100_000), _CHAINS)
-        return cls(correction, covariance, inference == "inverted", draws, seed)
+        return cls(correction, covariance, invertible and inference != "simulated", draws, seed)
 
     @property
     def power(self) -> float:
