@@ -1,8 +1,8 @@
 """First stages as analysts write them in PyMC, each with a second stage whose truth is known.
 
 In most, the prior is wrong in a way that matters: it omits a control, or the sorting of workers.
-Their coverages are in the calibration table. This prints the price in precision of not trusting a
-prior that is right.
+Their coverages are in the calibration table. This prints one data set under three priors, and the
+price in precision of not trusting a prior that is right.
 
 Run: python -m models.first_stages
 """
@@ -225,7 +225,7 @@ def instruments(rng, rows=1000, count=30):
         fitted = pm.Deterministic("fitted", z @ pm.Normal("b", shape=count + 1))
         pm.Normal("seen", fitted, pm.HalfNormal("sigma"), observed=d)
     draws = dataset({}, b=("k", b), fitted=("row", b @ z.T), sigma=sigma)
-    data = pd.DataFrame({"d": d, "y": rng.normal(d + 0.8 * error, 0.6)})
+    data = pd.DataFrame(z).add_prefix("z").assign(d=d, y=rng.normal(d + 0.8 * error, 0.6))
     return Case("y ~ fitted", data, (model, draws), {"fitted": 1})
 
 
@@ -243,7 +243,7 @@ def propensity(rng, rows=1000):
         score = pm.Deterministic("score", pm.math.invlogit(x @ pm.Normal("b", shape=4)))
         pm.Bernoulli("treated", score, observed=d)
     draws = dataset({}, b=("k", b), score=("row", special.expit(b @ x.T)))
-    data = pd.DataFrame({"d": d, "y": rng.normal(d + 4 * chance, 0.5)})
+    data = pd.DataFrame(x).add_prefix("x").assign(d=d, y=rng.normal(d + 4 * chance, 0.5))
     return Case("y ~ d + score", data, (model, draws), {"d": 1, "score": 4})
 
 
@@ -251,6 +251,22 @@ CASES = [
     *(weak_control, counties, size_tied, tiny_groups, subgroup, same_pupils, covariates),
     *(varying_slope, crossed, nested, spatial, over_time, instruments, propensity),
 ]
+
+
+def three_priors(rng):
+    """Fit one set of unequal groups under a tight, a hierarchical and a flat prior."""
+    group = np.repeat(np.arange(400), rng.integers(1, 9, 400))
+    u = 0.5 * rng.normal(size=400)
+    y = rng.normal(u[group])
+    data = pd.DataFrame({"group": range(400), "y": rng.normal(u, 0.2)})
+    firsts = {"hierarchical": one_way(rng, group, y)}
+    for name, spread in {"tight": 0.15, "flat": 100.0}.items():
+        effects, sigma = linear(rng, y, 1.0, [dummies(group)], [1 / spread])
+        with pm.Model(coords={"group": range(400)}) as model:
+            mean = pm.Normal("u", 0, spread, dims="group")[group]
+            pm.Normal("seen", mean, pm.HalfFlat("sigma"), observed=y)
+        firsts[name] = model, dataset({"group": range(400)}, u=("group", effects), sigma=sigma)
+    return {name: bd.two_stage("y ~ u", data, first=first) for name, first in firsts.items()}
 
 
 def estimates(make, rng):
@@ -265,8 +281,14 @@ def estimates(make, rng):
 
 
 def main(argv=None):
-    """Print the robust spread of both estimates where the prior is right."""
+    """Print the slope under three priors, and its robust spread where the prior is right."""
     args = options(__doc__, 300).parse_args(argv)
+    fits = three_priors(np.random.default_rng(args.seed))
+    columns = {
+        name: [fit.plug_in.params["u"], fit.params["u"], fit.std_errors["u"]]
+        for name, fit in fits.items()
+    }
+    show("One data set", pd.DataFrame(columns, ["plug-in", "default", "std. error"]).T, 4)
     designs = {
         "400 groups of four": equal_groups,
         "The same, with the noise scale stated": functools.partial(equal_groups, sigma=1.0),

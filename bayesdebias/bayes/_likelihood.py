@@ -127,6 +127,14 @@ class Likelihood:
         parts = self._at(self.graph.score(self.observed, tuple(unknowns)), values)
         return np.concatenate([np.ravel(part) for part in parts])
 
+    def predictor(self, name: str, values: Point) -> Floats | None:
+        """Evaluate the parameter through which the effects reach an observed variable."""
+        node = self.graph.distributions[name].owner
+        for parameter in node.inputs:
+            if set(self.graph.behind([parameter])) & set(self.effects):
+                return np.ravel(self._at([parameter], values)[0])
+        return None
+
     def generated(self, values: Point) -> dict[str, Floats]:
         """Evaluate the generated variables, flattened in the order of their draws."""
         made = self._at([self.graph.variable(name) for name in self.names], values)

@@ -10,9 +10,8 @@ from bayesdebias.bayes import Observed
 from bayesdebias.data import match_labels
 from bayesdebias.numerics import Floats, Ints
 
-# Shares of the observations: those whose key is their own, and those then found in the table.
-# Measurements coincide only now and then, but rounded scores recur in a separate sample too.
-_EVIDENCE = ((0.9, 0.1), (0.5, 0.95))
+# The share of the values that must recur in the table: at least, and whatever their rounding.
+_FEWEST_FOUND, _NEARLY_ALL = 0.1, 0.95
 
 
 @dataclass(frozen=True)
@@ -78,9 +77,10 @@ def _by_value(values: Floats, column: Floats, entries: tuple[Ints, Ints] | None)
         codes = pd.factorize((np.concatenate(entries) + 1) * len(labels) + codes)[0]
     theirs, mine = np.split(codes, [len(values)])
     counts = [np.bincount(part, minlength=codes.max() + 1) for part in (theirs, mine)]
-    distinct = np.count_nonzero(counts[0]) / len(values)
+    ties = 1 - np.count_nonzero(counts[0]) / len(values)
     found = np.minimum(*counts).sum() / min(len(values), len(column))
-    enough = any(distinct >= least and found >= share for least, share in _EVIDENCE)
+    # Rounded scores recur in a separate sample too, about twice as often as they tie in this one.
+    enough = ties < 0.5 and found >= min(_FEWEST_FOUND + 4 * ties, _NEARLY_ALL)
     if not enough and not np.array_equal(counts[0], counts[1]):
         return None
     position = np.full(codes.max() + 1, -1)

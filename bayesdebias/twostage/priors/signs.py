@@ -1,5 +1,6 @@
 """Signs that a prior which is taken on trust does not describe the effects."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ from scipy import stats
 
 from bayesdebias._errors import some
 from bayesdebias.bayes import FEW_ENTRIES, FlatPrior, Likelihood, draw_prior
-from bayesdebias.numerics import Floats, Ints, group_sums, safe_scale
+from bayesdebias.numerics import Floats, Ints, group_sums, safe_scale, stream
 from bayesdebias.twostage.correction.draws import Variable
 from bayesdebias.twostage.first.match_draws import by_draw
 from bayesdebias.twostage.first.shared_observations import find_twins
@@ -17,6 +18,7 @@ MATERIAL = 0.05  # a gap in shrinkage, which is about the relative bias that it 
 _CLEAR = 0.002  # the p-value below which a sign is worth a warning
 _SKEWED = 0.02  # skewness times the noise's share of the spread: likewise a relative bias
 _PRIOR_DRAWS = (10, 200, 200_000)  # the fewest, the most, and a budget of draws times entries
+_SORTING_DRAWS = 100
 _LOOKED_AT = 2000  # entries; more would add nothing to an average
 
 
@@ -129,6 +131,28 @@ def shared_errors(likelihood: Likelihood, inputs: PriorInputs) -> list[str]:
     return []
 
 
+def sorted_effects(likelihood: Likelihood, seed: int) -> list[str]:
+    """Warn if two crossed sets of effects go together across the observations.
+
+    Under independent priors that are right, a posterior draw shows no more sorting than a shuffle.
+    """
+    if likelihood.descendants:
+        return []
+    large = [
+        name
+        for name in (*likelihood.effects, *likelihood.others)
+        if likelihood.point[name].size >= FEW_ENTRIES and likelihood.point[name].dtype.kind == "f"
+    ]
+    pairs = [pair for pair in itertools.combinations(large, 2) if pair[0] in likelihood.effects]
+    return [
+        f"{pair[0]!r} and {pair[1]!r} go together across the observations, which priors that are "
+        "trusted must allow for, so the estimates are biased. Put in the mean of each prior what "
+        "explains that sorting."
+        for pair in pairs
+        if any(_is_sorted(likelihood, name, pair, seed) for name in likelihood.observed)
+    ]
+
+
 def class_probabilities(likelihood: Likelihood) -> list[str]:
     """Warn of values that a few parameters make from a mixture's observations, one for each."""
     size = sum(likelihood.point[name].size for name in likelihood.effects)
@@ -212,6 +236,31 @@ def _between(variable: Variable, prior: Floats, codes: Ints) -> float:
     counts = np.bincount(levels).clip(1)[:, None]
     explained = np.cbrt((group_sums(gaps, levels) ** 2 / counts).sum(axis=0))  # nearly normal
     return float((explained[0] - explained[1:].mean()) / safe_scale(explained[1:].std(ddof=1)))
+
+
+def _is_sorted(likelihood: Likelihood, observed: str, pair: tuple[str, str], seed: int) -> bool:
+    one, other = sorted(pair, key=lambda name: -likelihood.point[name].size)
+    draws = [likelihood.draws(name) for name in (one, other)]
+    level = {n: np.full_like(likelihood.point[n], likelihood.point[n].mean()) for n in pair}
+    base = likelihood.predictor(observed, level)
+    if base is None or draws[0] is None or draws[1] is None:
+        return False
+
+    def part(name: str, values: Floats) -> Floats:
+        moved = likelihood.predictor(observed, level | {name: values}) - base
+        return (moved - moved.mean()) / safe_scale(moved.std())
+
+    rng = stream(seed, 6)
+    order = np.argsort(draws[0].reshape(len(draws[0]), -1)[:, 0])
+    found, shuffled = [], []
+    for s in order[:: max(1, len(order) // _SORTING_DRAWS)]:
+        theirs = part(other, draws[1][s])
+        found.append(part(one, draws[0][s]) @ theirs)
+        shuffled.append(part(one, rng.permutation(draws[0][s])) @ theirs)
+    # The mean over draws varies by what the data determine: a shuffle's variance less the draws'.
+    variance = max(np.var(shuffled) - np.var(found), np.var(shuffled) / 2)
+    gap = abs(np.mean(found) - np.mean(shuffled))
+    return bool(gap > stats.norm.isf(_CLEAR / 2) * np.sqrt(variance) + 1e-9 * len(base))
 
 
 def _skewness(draws: Floats) -> Floats:
