@@ -91,9 +91,9 @@ def _from_model(inputs: PriorInputs, options: FitOptions) -> Route:
     except Declined as why:
         route = _trusting(inputs, options, str(why), _UNREAD * isinstance(why, MissingDraws))
     notes = signs.class_probabilities(likelihood)
-    if route.treatment.evidence["route"] == "prior":
-        notes += signs.sorted_effects(likelihood, inputs.seed)
     if route.treatment.draws_are_truth:
+        trusted = route.treatment.evidence["route"] == "prior"
+        notes += signs.sorted_effects(likelihood, trusted, inputs.seed)
         notes += signs.shared_errors(likelihood, inputs)
     return replace(route, warnings=(*route.warnings, *notes))
 

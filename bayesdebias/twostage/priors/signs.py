@@ -131,10 +131,11 @@ def shared_errors(likelihood: Likelihood, inputs: PriorInputs) -> list[str]:
     return []
 
 
-def sorted_effects(likelihood: Likelihood, seed: int) -> list[str]:
+def sorted_effects(likelihood: Likelihood, trusted: bool, seed: int) -> list[str]:
     """Warn if two crossed sets of effects go together across the observations.
 
     Under independent priors that are right, a posterior draw shows no more sorting than a shuffle.
+    Unless the effects' own prior is ``trusted``, that matters only if the other set's shrinks it.
     """
     if likelihood.descendants:
         return []
@@ -149,6 +150,7 @@ def sorted_effects(likelihood: Likelihood, seed: int) -> list[str]:
         "trusted must allow for, so the estimates are biased. Put in the mean of each prior what "
         "explains that sorting."
         for pair in pairs
+        if trusted or _is_shrunk(likelihood.draws(pair[1]))
         if any(_is_sorted(likelihood, name, pair, seed) for name in likelihood.observed)
     ]
 
@@ -236,6 +238,10 @@ def _between(variable: Variable, prior: Floats, codes: Ints) -> float:
     counts = np.bincount(levels).clip(1)[:, None]
     explained = np.cbrt((group_sums(gaps, levels) ** 2 / counts).sum(axis=0))  # nearly normal
     return float((explained[0] - explained[1:].mean()) / safe_scale(explained[1:].std(ddof=1)))
+
+
+def _is_shrunk(draws: Floats | None) -> bool:
+    return draws is not None and _assumed_shrinkage(draws.reshape(len(draws), -1)) > MATERIAL
 
 
 def _is_sorted(likelihood: Likelihood, observed: str, pair: tuple[str, str], seed: int) -> bool:
