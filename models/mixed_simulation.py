@@ -35,15 +35,15 @@ def main(argv: list[str] | None = None) -> None:
     parser = _study.options(__doc__, replications=200)
     parser.add_argument("--designs", nargs="+", choices=SCENARIOS + STRONG, default=SCENARIOS)
     parser.add_argument("--groups", type=int, help="default: 100, or 200 for a strong design")
-    parser.add_argument("--folds", type=int, default=2)
-    parser.add_argument("--repeats", type=int, default=20)
+    parser.add_argument("--folds", type=int)
+    parser.add_argument("--repeats", type=int)
     parser.add_argument("--trees", type=int, help="use the paper's forest, with this many trees")
-    parser.add_argument("--cluster", action="store_true", help="cluster-robust standard errors")
+    parser.add_argument("--covariance", choices=("robust", "model"), default="robust")
     args = parser.parse_args(argv)
     options = {
         "folds": args.folds,
         "repeats": args.repeats,
-        "cluster": "id" if args.cluster else None,
+        "covariance": args.covariance,
     }
     if args.trees:  # the defaults of R's randomForest for regression
         options["learner"] = RandomForestRegressor(

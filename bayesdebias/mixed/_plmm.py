@@ -18,11 +18,13 @@ def plmm(
     *,
     adjust: str | Sequence[str] | None = None,
     learner: Any = None,
-    folds: int | str | Sequence[str] = 2,
-    repeats: int = 20,
+    folds: int | str | Sequence[str] | None = None,
+    repeats: int | None = None,
+    covariance: str = "robust",
+    small_sample: bool = True,
     errors: str = "independent",
     time: str | None = None,
-    cluster: str | None = None,
+    cluster: str | list[str] | None = None,
     seed: int = 0,
     n_jobs: int | None = None,
     progress: bool = True,
@@ -48,25 +50,32 @@ def plmm(
     adjust : list of str
         The columns W; required. Text and categorical columns are categories, and ``"C(name)"``
         makes a numeric column one.
-    learner : scikit-learn regressor or dict, optional
+    learner : scikit-learn estimator, dict or "selected", optional
         One learner for all targets, or a dict by the name of the outcome or a regressor; a target
-        left out gets the default, which combines smooth terms with trees. A learner is cloned, and
-        seeded wherever its ``random_state`` is None. It receives W as an array, with a 0/1 column
-        per category; a pipeline with a ``ColumnTransformer`` receives a DataFrame.
-    folds : int, str or list of str
+        left out gets the default, which combines smooth terms with trees. ``"selected"`` is the
+        default without the products that it adds for a group-level regressor. A learner is cloned,
+        and seeded wherever a ``random_state`` in it is None. It receives W as an array, with a 0/1
+        column per category; a pipeline with a ``ColumnTransformer`` receives a DataFrame.
+    folds : int, str or list of str, optional
         The number of folds of whole groups; or a column of fold labels, or several such columns,
-        each of which is one split.
-    repeats : int
-        The number of random splits. Not used when ``folds`` names columns.
+        each of which is one split. The default is as many as the groups can fill, from 2 to 8.
+    repeats : int, optional
+        The number of random splits: by default from 20 with two folds to 3 with eight, which takes
+        about the same time. Not used when ``folds`` names columns.
+    covariance : {"robust", "model"}
+        Standard errors that are robust to any covariance within an outermost group, or the
+        paper's, which need the right random terms and a constant error variance.
+    small_sample : bool
+        Use t intervals: with CR2 errors and Bell and McCaffrey's degrees of freedom if robust, and
+        otherwise with Satterthwaite's. False gives normal intervals, and plain clustered errors.
     errors : {"independent", "ar1"}
         With ``"ar1"``, errors of one innermost group that lie $d$ apart in ``time`` have
         correlation $\rho^d$.
     time : str, optional
         The column that orders AR(1) errors.
-    cluster : str, optional
-        Keep these clusters whole in the folds, and give standard errors that are robust to any
-        covariance within them: the outermost grouping column or a coarser one. The default is
-        model-based standard errors.
+    cluster : str or list of str, optional
+        Keep these clusters whole in the folds, and make the standard errors robust to any
+        covariance within them: a column coarser than the groups, or the combinations of several.
     seed : int
         Fixes the folds and the learners.
     n_jobs : int, optional
@@ -88,6 +97,12 @@ def plmm(
         If the adjustment variables determine the regressors, or a fold cannot estimate a term.
     ConvergenceError
         If a fold's likelihood has no maximum that passes the checks.
+
+    Warns
+    -----
+    InferenceWarning
+        If the group effects are related to a regressor, or the estimate moves with the size of the
+        training set.
     """
     log = WarningLog()
     design = read_plmm(
@@ -98,6 +113,8 @@ def plmm(
         learner=learner,
         folds=folds,
         repeats=repeats,
+        covariance=covariance,
+        small_sample=small_sample,
         errors=errors,
         time=time,
         cluster=combined(cluster),

@@ -4,29 +4,29 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bayesdebias._errors import DataWarning, IdentificationError, InputError, WarningLog, some
+from bayesdebias._errors import InputError, WarningLog, some
 from bayesdebias.data import (
     Matrix,
     as_frame,
+    check_choice,
+    check_flag,
     check_integer,
-    check_size,
-    independent_columns,
     parse,
     variables,
 )
+from bayesdebias.mixed._regressors import regressors, untested_means
 from bayesdebias.mixed.dml.algorithm import CrossFitting
-from bayesdebias.mixed.dml.folds import fold_columns, given_folds, random_folds
+from bayesdebias.mixed.dml.folds import default_folds, fold_columns, given_folds, random_folds
 from bayesdebias.mixed.dml.learners import Learners, choose_learners
 from bayesdebias.mixed.learner import adjustment
+from bayesdebias.mixed.learner.basis import check_variables
 from bayesdebias.mixed.linear.design import MixedModel, encode_model, mixed_rows, stack_data
 from bayesdebias.mixed.linear.formula import parse_mixed
-from bayesdebias.numerics import Bools, Floats, single_thread
+from bayesdebias.numerics import single_thread
 
 MAX_REPEATS = 1000
-MAX_REGRESSORS = 200
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,10 @@ def read_plmm(
     *,
     adjust: str | Sequence[str] | None,
     learner: Any,
-    folds: int | str | Sequence[str],
-    repeats: int,
+    folds: int | str | Sequence[str] | None,
+    repeats: int | None,
+    covariance: str,
+    small_sample: bool,
     errors: str,
     time: str | None,
     cluster: str | None,
@@ -60,10 +62,20 @@ def read_plmm(
     """Check the input, encode X, Y and W, and assign the folds."""
     parsed = parse_mixed(formula)
     given = fold_columns(folds)
-    repeats = check_integer("repeats", repeats, 1, MAX_REPEATS)
+    if repeats is not None:
+        repeats = check_integer("repeats", repeats, 1, MAX_REPEATS)
+    small_sample = check_flag("small_sample", small_sample)
+    robust = check_choice("covariance", covariance, ("robust", "model")) == "robust"
+    if cluster is not None and not robust:
+        raise InputError(
+            "cluster= gives robust standard errors, which covariance='model' rules out. Leave one "
+            "out; to keep clusters whole with model-based errors, give folds= a column."
+        )
     frame = as_frame(data)
     names = adjustment.adjust_names(adjust, frame.columns)
     adjustment.check_cells(len(frame), len(names))
+    if learner is None:
+        check_variables(len(names))
     groups = [name for term in parsed.random for name in term.factor]
     responses = {name for name in variables(parse(parsed.outcome)).used if name in frame.columns}
     columns = {"adjust": list(names), "folds": given, "cluster": cluster}
@@ -73,20 +85,25 @@ def read_plmm(
     with single_thread():
         model = encode_model(parsed, sample, time, log)
         _check_roles(names, responses, model)
-        clusters = model.clusters(cluster, log)
+        clusters = model.clusters(cluster, log, small_sample)
         w = adjustment.adjustment_frame(model, names, log)
-        x = _regressors(model, parsed.fixed, w, log)
+        x = regressors(model, parsed.fixed, w, log)
+        means = untested_means(model, x, w)
         stacked = stack_data(model, x, centre=True)
         targets = [*x.names, model.outcome]
         aliases = [{term} for term in x.terms] + [{parsed.outcome, *responses} - set(x.names)]
         learners = Learners.prepare(targets, choose_learners(learner, targets, aliases), w)
         if given:
             assigned = given_folds(model, stacked[:-1], x.names, clusters, given)
+        elif folds is None:
+            assigned = default_folds(model, stacked[:-1], x.names, clusters, repeats, seed)
         else:
-            shape = (repeats, check_integer("folds", folds))
-            assigned = random_folds(model, stacked[:-1], x.names, clusters, shape, seed)
+            count = check_integer("folds", folds)
+            assigned = random_folds(model, stacked[:-1], x.names, clusters, count, repeats, seed)
     adjustment.warn_unseen_levels(w, model.structure.top.spread(assigned[0]), log)
-    problem = CrossFitting(model.structure, stacked, learners, clusters, assigned, seed)
+    problem = CrossFitting(
+        model.structure, stacked, learners, clusters, assigned, seed, robust, small_sample, means
+    )
     return PLMMDesign(formula, model, x, w, problem, bool(given), time, cluster)
 
 
@@ -99,45 +116,3 @@ def _check_roles(names: dict[Any, bool], responses: set[str], model: MixedModel)
             f"The grouping column {group!r} is in adjust, but the learners only ever predict for "
             "groups that they have not seen. Remove it there; the random effects stand for it."
         )
-
-
-def _regressors(model: MixedModel, side: str, w: pd.DataFrame, log: WarningLog) -> Matrix:
-    """Build X without the terms that g would absorb whatever the learner."""
-    x = model.sample.matrix(side, intercept=False)
-    if not x.names:
-        raise InputError(
-            "The formula has no regressor, and its intercept is part of g. Add the terms whose "
-            "effects you want, as in 'y ~ x + (1 | id)'."
-        )
-    check_size("the number of regressors", len(x.names), MAX_REGRESSORS, "Move some to adjust.")
-    asked = x.names
-    absorbed = np.array([used <= set(w.columns) for used in x.variables]) | _spanned(x.values, w)
-    if absorbed.any() and not absorbed.all():
-        log.warn(
-            f"Dropped {some(x.select(absorbed).names, 20)}: collinear with, or made only of, the "
-            "adjustment variables, so part of g.",
-            DataWarning,
-        )
-    x = x.select(~absorbed)
-    with_constant = np.column_stack([np.ones(len(w)), x.values])
-    x = x.select(independent_columns(with_constant, ["Intercept", *x.names], log)[1:])
-    if not x.names:
-        raise IdentificationError(
-            f"The adjustment leaves {some(asked)} no variation: a term that is constant or a "
-            "function of the adjustment variables is part of g. Remove it from adjust, or choose "
-            "another regressor."
-        )
-    return x
-
-
-def _spanned(x: Floats, w: pd.DataFrame) -> Bools:
-    """Mark the varying columns of ``x`` that are linear in W, where the rows suffice to tell."""
-    width = adjustment.one_hot_width(w)
-    if 2 * width > len(w) or width > 1200 or len(w) * width > adjustment.MAX_ADJUST_CELLS:
-        return np.zeros(x.shape[1], dtype=bool)
-    basis = adjustment.one_hot(w)
-    centred = x - x.mean(axis=0)
-    basis -= basis.mean(axis=0)
-    basis /= np.sqrt(np.einsum("nj,nj->j", basis, basis))
-    fitted = basis @ np.linalg.lstsq(basis.T @ basis, basis.T @ centred, rcond=1e-13)[0]
-    return (centred - fitted).std(axis=0) < 1e-7 * centred.std(axis=0)

@@ -1,5 +1,6 @@
 """From the output of Algorithm 1 to a labelled result."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,8 +10,9 @@ import pandas as pd
 from bayesdebias._errors import WarningLog, some
 from bayesdebias.mixed import _report
 from bayesdebias.mixed._plmm_design import PLMMDesign
-from bayesdebias.mixed._plmm_warnings import warn_plmm
+from bayesdebias.mixed._plmm_warnings import learner_fit, warn_plmm
 from bayesdebias.mixed._result import PLMMResult
+from bayesdebias.mixed._simulate import plmm_simulator
 from bayesdebias.mixed.dml.algorithm import CrossFit, SplitFit
 from bayesdebias.mixed.linear.design import MixedModel
 from bayesdebias.numerics import Floats, stream
@@ -24,9 +26,8 @@ def report_plmm(design: PLMMDesign, found: CrossFit, data: Any, log: WarningLog)
     model = design.model
     problem = design.problem
     evidence = [split.evidence for split in found.splits]
-    scores = _learner_fit(found.splits, problem.data, problem.learners.names)
-    left = pd.Series(np.mean([one.left for one in evidence], axis=0), list(design.x.names))
-    warn_plmm(design, found, scores, left, log)
+    signs = warn_plmm(problem, found, log, functools.partial(_means_remedy, design))
+    g = np.mean([split.detail.g for split in found.splits if split.detail], axis=0)
     rho = float(np.mean([one.rho for one in evidence]))
     boundary = float(np.mean([one.boundary for one in evidence]))
     diagnostics: dict[str, Any] = {
@@ -36,23 +37,24 @@ def report_plmm(design: PLMMDesign, found: CrossFit, data: Any, log: WarningLog)
         "newton_decrement": max(one.decrement for one in evidence),
         "repeats": len(evidence),
         "covariance_rule": found.rule,
-        "out_of_fold_r2": scores["r2"].to_dict(),
-        "variation_left": left.to_dict(),
+        **signs,
         **_report.structure_diagnostics(model, rho),
     }
     return PLMMResult(
         design.x.names,
         found.beta,
         found.cov,
+        dof=found.dof,
         nobs=model.sample.nobs,
         about=_describe(design, rho, boundary, log),
         diagnostics=diagnostics,
         seed=problem.seed,
         extras={
-            "learner_fit": scores,
+            "learner_fit": learner_fit(problem, found),
             **_split_tables(design, found.splits),
-            **_averages(model, data, design.w, found.splits),
+            **_averages(model, data, design.w, g, found.splits),
         },
+        live=functools.partial(plmm_simulator, problem, found.beta, g, design.w),
     )
 
 
@@ -62,7 +64,9 @@ def _describe(design: PLMMDesign, rho: float, boundary: float, log: WarningLog) 
     repeats = len(problem.folds)
     counts = " or ".join(str(k + 1) for k in np.unique(problem.folds.max(axis=1)))
     how = "given" if design.folds_given else "random"
-    std_error = _report.error_kind(design.cluster, problem.clusters)
+    column = model.factors[-1].name if design.cluster is None else design.cluster
+    clusters = problem.units if problem.robust else None
+    std_error = _report.error_kind(column, clusters, problem.small_sample)
     if repeats > 1:
         std_error += ", with the variation between splits"
     notes = []
@@ -83,8 +87,28 @@ def _describe(design: PLMMDesign, rho: float, boundary: float, log: WarningLog) 
             "Learner": problem.learners.description,
             "Cross-fitting": f"{counts} folds, {repeats} {how} split{'s' * (repeats > 1)}",
         },
-        notes=notes + _report.few_groups_note(model),
+        notes=notes + _report.normal_intervals_note(model, problem.small_sample),
         warnings=log.messages,
+    )
+
+
+def _means_remedy(design: PLMMDesign, levels: dict[int, int]) -> str:
+    """Write the formula with the regressors' group means, or say how to make them."""
+    frame = design.model.sample.frame
+    pairs = [(design.x.names[j], design.model.factors[level]) for j, level in levels.items()]
+    columns = [name for term, factor in pairs for name in (term, *factor.labels.names)]
+    if all(str(name).isidentifier() and name in frame for name in columns):
+        added = []
+        for term, factor in pairs:
+            ids = ", ".join(factor.labels.names)
+            by = f"[{ids}]" if factor.labels.nlevels > 1 else ids
+            added.append(f"I({term}.groupby({by}).transform('mean'))")
+        return f'Add the group means, with the formula "{" + ".join([design.formula, *added])}".'
+    factor = pairs[0][1]
+    return (
+        f"For each of {some(name for name, _ in pairs)}, put its values in a column x of the data "
+        f"and add the means, as in data['x_mean'] = data.groupby({list(factor.labels.names)})['x']"
+        f""".transform('mean') and the formula "{design.formula} + x_mean"."""
     )
 
 
@@ -101,25 +125,11 @@ def _split_tables(design: PLMMDesign, splits: Sequence[SplitFit]) -> dict[str, p
     return {"splits": pd.DataFrame(by_split), "folds": folds}
 
 
-def _learner_fit(splits: Sequence[SplitFit], data: Floats, targets: Sequence[str]) -> pd.DataFrame:
-    (total, within), (mean_total, mean_within) = np.mean(
-        [s.evidence.squares for s in splits], axis=0
-    )
-    varies = mean_within > 1e-20 * mean_total
-    table = {
-        "rmse": np.sqrt(total / data.shape[1]),
-        "r2": 1 - total / mean_total,
-        "r2_within": 1 - within / np.where(varies, mean_within, np.nan),
-    }
-    return pd.DataFrame(table, index=list(targets)).iloc[np.arange(-1, len(targets) - 1)]
-
-
 def _averages(
-    model: MixedModel, data: Any, w: pd.DataFrame, splits: Sequence[SplitFit]
+    model: MixedModel, data: Any, w: pd.DataFrame, g: Floats, splits: Sequence[SplitFit]
 ) -> dict[str, Any]:
     """Average over splits the variance components and what there is per row and per group."""
     details = [split.detail for split in splits if split.detail is not None]
-    g = np.mean([detail.g for detail in details], axis=0)
     residual = np.mean([detail.residuals for detail in details], axis=0)
     by_level = zip(*(_report.raw_effects(model, detail.effects) for detail in details), strict=True)
     gamma = np.mean([s.evidence.gamma for s in splits], 0)

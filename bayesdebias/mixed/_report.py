@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesdebias.data import FEW_CLUSTERS
 from bayesdebias.mixed.linear.design import MixedModel
-from bayesdebias.numerics import Floats, Ints
+from bayesdebias.numerics import Dependence, Floats, Ints
 
 FLAT = (
     "The data do not determine every variance component: other values fit as well as those shown. "
@@ -78,11 +78,12 @@ def structure_diagnostics(model: MixedModel, rho: float) -> dict[str, Any]:
     return counts if model.lag is None else counts | {"rho": rho, "rho_distance": model.lag}
 
 
-def error_kind(cluster: Any, clusters: Ints | None) -> str:
-    """Name the kind of standard error."""
+def error_kind(cluster: Any, clusters: Ints | None, small_sample: bool) -> str:
+    """Name the kind of standard error; ``clusters`` is None for the model's own."""
     if clusters is None:
-        return "model-based"
-    return f"clustered by {cluster!r} ({clusters.max() + 1:,} clusters)"
+        return "model-based" + ", with Satterthwaite's degrees of freedom" * small_sample
+    kind = Dependence.clustered(clusters, cluster).description
+    return kind + ", CR2 with Bell-McCaffrey degrees of freedom" * small_sample
 
 
 def singular_factors(model: MixedModel, singular: Sequence[bool]) -> list[str]:
@@ -93,10 +94,10 @@ def singular_factors(model: MixedModel, singular: Sequence[bool]) -> list[str]:
     return list(dict.fromkeys(name for name, s in zip(owners, singular, strict=True) if s))
 
 
-def few_groups_note(model: MixedModel) -> list[str]:
+def normal_intervals_note(model: MixedModel, small_sample: bool) -> list[str]:
     """Caution about normal intervals where the groups are few."""
     count = model.structure.top.count
-    if count >= FEW_CLUSTERS:
+    if small_sample or count >= FEW_CLUSTERS:
         return []
     return [
         f"Intervals are normal. With {count} groups they are too narrow for terms that vary "

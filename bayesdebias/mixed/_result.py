@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesdebias.mixed import _plots
-from bayesdebias.results import Result
+from bayesdebias.results import Result, Simulator
 
 
 class MixedResult(Result):
@@ -52,6 +52,9 @@ class MixedResult(Result):
     def residuals(self) -> pd.Series:
         """The outcome less `fitted`."""
         return self._extra("rows")["residual"]
+
+    def _simulator(self) -> Simulator:
+        return self._require_live("check()")()
 
     def _summary_tables(self) -> Mapping[str, pd.DataFrame]:
         rows = []

@@ -35,6 +35,7 @@ from bayesdebias.numerics._linalg import (
 from bayesdebias.numerics._parallel import parallel_map, single_thread, stream
 from bayesdebias.numerics._progress import progress_bar, status
 from bayesdebias.numerics._roots import Root, find_root
+from bayesdebias.numerics._satterthwaite import satterthwaite, summed_dof
 from bayesdebias.numerics._system import System
 from bayesdebias.numerics._types import Bools, Floats, Ints
 from bayesdebias.numerics._variance import hac_meat, meat, sandwich
@@ -84,9 +85,11 @@ __all__ = [
     "rows_by_group_size",
     "safe_scale",
     "sandwich",
+    "satterthwaite",
     "single_thread",
     "status",
     "stream",
+    "summed_dof",
     "symmetric",
     "weight_root",
     "with_variances",

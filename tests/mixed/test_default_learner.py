@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,8 @@ from sklearn.ensemble import RandomForestRegressor
 
 import bayesdebias as bd
 from bayesdebias.mixed.learner import default
-from models import mixed_designs, mixed_simulation
+from bayesdebias.mixed.learner.basis import Features
+from models import _study, mixed_designs, mixed_simulation
 
 FORMULA = "y ~ x + (1 | id)"
 
@@ -34,7 +37,7 @@ def confounded(w, f, rng, **more):
 
 
 def check(data, adjust, f, bound):
-    fit = bd.plmm(FORMULA, data, adjust=adjust, repeats=2)
+    fit = bd.plmm(FORMULA, data, adjust=adjust, folds=2, repeats=2)
     assert np.var(fit.g - f) < bound
     assert abs(fit.params["x"] - 0.5) < 3.5 * fit.std_errors["x"]
 
@@ -69,7 +72,7 @@ def test_confounders_too_weak_to_be_chosen_are_still_removed(shape):
         f = shape(w).sum(axis=0)
         data, adjust = confounded(w, f, rng)
         oracle = bd.lmm(FORMULA, data.assign(x=data["x"] - f, y=data["y"] - 1.5 * f))
-        fit = bd.plmm(FORMULA, data, adjust=adjust, repeats=1)
+        fit = bd.plmm(FORMULA, data, adjust=adjust, folds=2, repeats=1)
         excess.append((fit.params - oracle.params)["x"] / oracle.std_errors["x"])
     assert abs(np.mean(excess)) < 0.8
 
@@ -82,7 +85,7 @@ def test_noise_at_the_group_level_is_not_memorised():
         columns = dict(zip(["x", "y", "a", "b"], rng.normal(size=(4, 60))[:, group], strict=True))
         data = pd.DataFrame(columns | {"id": group, "c": rng.normal(size=360)})
         data["y"] += rng.normal(size=360)
-        fit = bd.plmm(FORMULA, data, adjust=["a", "b", "c"], repeats=2)
+        fit = bd.plmm(FORMULA, data, adjust=["a", "b", "c"], folds=2, repeats=2)
         assert fit.learner_fit["r2"].min() > -0.5
 
 
@@ -97,10 +100,12 @@ def test_training_on_a_subsample_and_predicting_in_chunks(monkeypatch):
 
 def test_beats_a_forest_under_strong_smooth_confounding():
     design = mixed_designs.simulate("strong_smooth", 200, np.random.default_rng(0))
-    default, forest = (
-        bd.plmm(design.formula, design.data, adjust=design.adjust, learner=learner, repeats=1)
-        for learner in (None, RandomForestRegressor(30, max_features=1 / 3, min_samples_split=6))
+    fit = functools.partial(
+        bd.plmm, design.formula, design.data, adjust=design.adjust, folds=2, repeats=1
     )
+    default = fit()
+    with pytest.warns(bd.InferenceWarning, match="depends on the size of the training set"):
+        forest = fit(learner=RandomForestRegressor(30, max_features=1 / 3, min_samples_split=6))
     assert (default.learner_fit["rmse"] < forest.learner_fit["rmse"]).all()
     assert abs(default.params["x"] - 0.5) < 2 * default.std_errors["x"]
     assert forest.params["x"] - 0.5 > 4 * forest.std_errors["x"]
@@ -114,7 +119,7 @@ def awkward():
     w[2] = np.arange(800) % 8
     f = 2.0 * (w[0] > 0) * (w[2] > 3) + np.sin(2 * w[0] * w[1]) + np.abs(w[2] - 3.5)
     data, adjust = confounded(w, f, rng, copy=np.exp(w[0]), flag=w[1] > 1)
-    return data, adjust, bd.plmm(FORMULA, data, adjust=adjust, repeats=3)
+    return data, adjust, bd.plmm(FORMULA, data, adjust=adjust, folds=2, repeats=3)
 
 
 @pytest.mark.parametrize("factor", [1e6, -1e-3])
@@ -122,7 +127,7 @@ def awkward():
 def test_rescales_exactly(awkward, column, factor):
     data, adjust, fit = awkward
     moved = data.assign(**{column: (data[column] + 2000) * factor})
-    scaled = bd.plmm(FORMULA, moved, adjust=adjust, repeats=3)
+    scaled = bd.plmm(FORMULA, moved, adjust=adjust, folds=2, repeats=3)
     unit = {"y": factor, "x": 1 / factor}.get(column, 1.0)
     assert_allclose(scaled.splits["estimate"], fit.splits["estimate"] * unit, rtol=1e-7)
     assert_allclose(scaled.std_errors, fit.std_errors * abs(unit), rtol=1e-7)
@@ -130,11 +135,14 @@ def test_rescales_exactly(awkward, column, factor):
 
 def test_adding_the_regressor_to_the_outcome_moves_only_its_coefficient(awkward):
     data, adjust, fit = awkward
-    moved = bd.plmm(FORMULA, data.assign(y=data["y"] + 40 * data["x"]), adjust=adjust, repeats=3)
+    moved = bd.plmm(
+        FORMULA, data.assign(y=data["y"] + 40 * data["x"]), adjust=adjust, folds=2, repeats=3
+    )
     assert_allclose(moved.params, fit.params + 40, rtol=1e-9)
     assert_allclose(moved.std_errors, fit.std_errors, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*size of the training set")  # the folds differ on purpose
 def test_a_folds_own_outcomes_do_not_reach_its_learner(awkward):
     data, adjust, _ = awkward
     data = data.assign(fold=data["id"] % 2)
@@ -151,6 +159,28 @@ def test_a_folds_own_outcomes_do_not_reach_its_learner(awkward):
     assert_allclose(*moves, atol=1e-6)
 
 
-def test_the_study_runs(capsys):
-    mixed_simulation.main(["--replications", "2", "--repeats", "1", "--groups", "20"])
-    assert capsys.readouterr().out.count("\n") > len(mixed_designs.SCENARIOS)
+def test_a_group_level_treatment_is_adjusted_for_an_interaction_too_weak_to_select():
+    rng = np.random.default_rng(0)
+    group = np.repeat(np.arange(3200), 3)
+    w = rng.normal(size=(5, 3200))[:, group]
+    hidden = 0.3 * w[0] * w[3]
+    features = Features.of(pd.DataFrame(w.T))
+    missed = {False: [], True: []}
+    for sample in range(6):
+        train = group // 200 == sample
+        x, level = rng.normal(size=(2, 3200))[:, group]
+        data = np.array([hidden + x, hidden + level + rng.normal(size=len(x))])
+        for products, shares in missed.items():
+            m_y = default.default_predictions(
+                features, data, train, ~train, group, group, rng, products
+            )[1]
+            shares.append(1 - np.polyfit(hidden[~train], m_y, 1)[0])
+    assert np.max(missed[True]) < 0.7 and np.sum(np.array(missed[False]) > 0.8) >= 2
+
+
+def test_the_study_recovers_its_coefficient(monkeypatch):
+    tables = []
+    monkeypatch.setattr(_study, "show", lambda title, table: tables.append(table))
+    options = "--replications 2 --repeats 1 --folds 2 --designs gaussian"
+    mixed_simulation.main(options.split())
+    assert abs(tables[0].loc["gaussian", "bias"]) < 0.015  # three standard errors

@@ -16,7 +16,7 @@ from tests.mixed.samples import nested
 
 FORMULA = "y ~ x + u + (1 + t | id)"
 CLEAN = nested(seed=1, groups=64)
-plmm = functools.partial(bd.plmm, adjust=["w1", "w2", "region"], repeats=1)
+plmm = functools.partial(bd.plmm, adjust=["w1", "w2", "region"], folds=2, repeats=1)
 
 
 @pytest.fixture(params=[bd.lmm, plmm], ids=["lmm", "plmm"])
@@ -184,7 +184,7 @@ def test_invalid_input(model, formula, options, message):
         ("y ~ x + (1 | row)", "fit every row exactly"),
         ("y ~ x + (1 | id/t)", "fit every row exactly"),
         ("site ~ x + (1 | id)", "must vary within groups"),
-        ("one ~ x + (1 | id)", "nothing to explain"),
+        ("one ~ x + (1 | id)", "never varies"),
     ],
 )
 def test_unidentified_models(model, formula, message):

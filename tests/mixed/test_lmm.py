@@ -11,6 +11,7 @@ from tests.mixed import twin
 from tests.mixed.samples import nested
 
 SLEEP = "Reaction ~ Days + (Days | Subject)"
+FEW_GROUPS = pytest.mark.filterwarnings("ignore:.*Use REML")  # where only the maximum is tested
 
 
 @pytest.fixture(scope="module")
@@ -89,6 +90,7 @@ STRUCTURES = {
 
 @pytest.mark.parametrize("reml", [False, True])
 @pytest.mark.parametrize("random", STRUCTURES)
+@FEW_GROUPS
 def test_matches_the_dense_likelihood(random, reml):
     data = nested(seed=len(random), groups=14)
     fit = bd.lmm(f"y ~ x + t + {random}", data, reml=reml)
@@ -159,7 +161,7 @@ def test_ar1_does_not_depend_on_the_unit_of_time():
 @pytest.mark.parametrize("serial", [{}, {"errors": "ar1", "time": "t"}])
 def test_clustered_errors_match_the_dense_sandwich(serial):
     data = nested(seed=2, groups=64, largest=5)
-    fit = bd.lmm("y ~ x + t + (1 | id)", data, cluster="site", **serial)
+    fit = bd.lmm("y ~ x + t + (1 | id)", data, cluster="site", small_sample=False, **serial)
     groups, (between, sigma2) = data["id"].to_numpy(), fit.variance_components
     errors = twin.ar1(fit.diagnostics.get("rho", 0.0), data["t"].to_numpy(), groups)
     v = twin.covariance([between], sigma2, [(np.ones((len(data), 1)), groups)], errors)
@@ -171,6 +173,7 @@ def test_clustered_errors_match_the_dense_sandwich(serial):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@FEW_GROUPS
 def test_never_ends_below_a_peer(seed):
     rng = np.random.default_rng(seed)
     count = rng.choice([4, 10, 40])
@@ -185,6 +188,7 @@ def test_never_ends_below_a_peer(seed):
 
 
 @pytest.mark.parametrize("outlying", [3.5, 5.0])
+@FEW_GROUPS
 def test_finds_the_higher_of_two_peaks(outlying):
     # Two large groups agree and three single rows do not: one peak is at zero, another inside.
     noise = np.random.default_rng(0).normal(size=60)
@@ -204,6 +208,7 @@ def test_a_calendar_year_as_slope_gives_the_same_fit(sleep):
     assert_allclose(moved.fitted, fit.fitted, rtol=1e-8)
 
 
+@FEW_GROUPS
 def test_uncorrelated_effects_on_a_calendar_year_reach_the_distant_peak():
     rng, group, year = np.random.default_rng(0), np.repeat(np.arange(8), 8), np.tile(np.r_[:8], 8)
     y = rng.normal(size=8)[group] * 3 * (year - 3.5) + rng.normal(size=64)

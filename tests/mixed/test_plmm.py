@@ -5,11 +5,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyRegressor
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import RandomForestRegressor, StackingClassifier, StackingRegressor
 from sklearn.linear_model import Lasso, LassoCV, LinearRegression, LogisticRegression, Ridge
-from sklearn.model_selection import KFold
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.neighbors import KNeighborsRegressor
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder
 from sklearn.tree import DecisionTreeRegressor
 
@@ -19,6 +19,7 @@ from tests.mixed import twin
 from tests.mixed.samples import nested
 
 FORMULA, ADJUST = "y ~ x + u + (1 | id)", ["w1", "w2", "t", "region"]
+CRUDE = pytest.mark.filterwarnings("ignore:.*size of the training set")  # tiny forests, for speed
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +28,9 @@ def data():
 
 
 def fit(data, formula=FORMULA, **options):
-    return bd.plmm(formula, data, **{"adjust": ADJUST, "learner": Ridge(), "repeats": 2} | options)
+    return bd.plmm(
+        formula, data, **{"adjust": ADJUST, "learner": Ridge(), "folds": 2, "repeats": 2} | options
+    )
 
 
 def drawn_folds(result, data):
@@ -47,7 +50,8 @@ def drawn_folds(result, data):
 def test_matches_the_naive_twin_on_the_same_folds(data, random, terms, options):
     data = data.assign(part=2 * data["id"] + data["b"])
     learners = {"y": KNeighborsRegressor(12), "x": LinearRegression(), "u": Lasso(0.3)}
-    result = fit(data, f"y ~ x + u + {random}", learner=learners, **options)
+    plain = {"small_sample": False} if "cluster" in options else {"covariance": "model"}
+    result = fit(data, f"y ~ x + u + {random}", learner=learners, **plain, **options)
     shared = {name: options.get(name) for name in ("cluster", "time")}
     splits = drawn_folds(result, data)
     beta, cov = twin.fit_plmm(data, ["x", "u"], ADJUST, terms, learners, splits, **shared)
@@ -72,11 +76,14 @@ def test_folds_keep_clusters_whole_and_differ_between_splits(data):
     assert not folds.T.duplicated().any()
 
 
-def test_one_cluster_per_fold_still_gives_a_standard_error(data):
+def test_one_cluster_per_fold_still_gives_the_twins_standard_error(data):
     data = data.assign(city=data["id"] // 8)
     with pytest.warns(bd.InferenceWarning, match="Only 8 clusters"):
-        robust = fit(data, cluster="city", folds=8, repeats=1)
-    assert_allclose(robust.std_errors, fit(data, folds="city").std_errors, rtol=0.6)
+        robust = fit(data, "y ~ x + (1 | id)", cluster="city", folds="city", small_sample=False)
+    learners = dict.fromkeys("xy", Ridge())
+    terms = [(["one"], "id")]
+    _, cov = twin.fit_plmm(data, ["x"], ADJUST, terms, learners, [data["city"]], cluster="city")
+    assert_allclose(robust.cov, cov, rtol=1e-3)
 
 
 class Spy(RegressorMixin, BaseEstimator):
@@ -113,8 +120,17 @@ def test_a_median_that_is_not_positive_definite_gives_way_to_the_mean():
     [
         make_pipeline(RandomForestRegressor(4, min_samples_leaf=20)),
         LassoCV(alphas=[0.01, 0.03, 0.1, 0.2, 0.4], cv=KFold(2, shuffle=True)),
+        StackingRegressor(
+            [("forest", RandomForestRegressor(2, max_depth=2)), ("line", Ridge())], cv=2
+        ),
+        GridSearchCV(
+            Pipeline([("model", Ridge())]),
+            {"model": [RandomForestRegressor(2, max_depth=depth) for depth in (2, 3)]},
+            cv=2,
+        ),
     ],
 )
+@CRUDE
 def test_learners_are_cloned_and_seeded(data, learner):
     before = repr(learner)
     first = fit(data, learner=learner, folds="fold")
@@ -125,6 +141,7 @@ def test_learners_are_cloned_and_seeded(data, learner):
     assert not hasattr(learner, "n_features_in_")
 
 
+@CRUDE
 def test_a_learners_own_seed_is_kept(data):
     learner = RandomForestRegressor(4, min_samples_leaf=20, random_state=3)
     one, other = (fit(data, learner=learner, folds="fold", seed=seed) for seed in (0, 1))
@@ -149,6 +166,14 @@ def test_a_dict_may_mix_a_classifier_with_the_default(data):
     rmse = result.learner_fit.loc["arm[T.treated]", "rmse"]
     assert rmse == pytest.approx(np.mean(np.square(errors)) ** 0.5, rel=1e-3)
     assert "default for u" in " ".join(result.summary().split())
+
+
+def test_a_stack_may_classify_and_may_select_columns_by_name(data):
+    encode = ColumnTransformer([("a", OneHotEncoder(), ["region"])], remainder="passthrough")
+    stack = StackingClassifier([("logit", make_pipeline(encode, LogisticRegression()))], cv=2)
+    treated = data.assign(x=data["x"] > 0.5)
+    result = fit(treated, "y ~ x + (1 | id)", learner={"x": stack, "y": Ridge()}, repeats=1)
+    assert result.learner_fit.loc["x", "r2"] > 0.05
 
 
 def test_g_and_the_random_effects_add_up_to_the_fitted_values(data):
@@ -199,3 +224,32 @@ def test_few_groups_in_a_fold_warn(data):
 def test_processes_give_the_same_numbers(data):
     serial, parallel = (fit(data, learner=None, repeats=3, n_jobs=jobs) for jobs in (None, 2))
     pd.testing.assert_frame_equal(serial.splits, parallel.splits, check_exact=True)
+
+
+@pytest.mark.parametrize("trend", ["t", "np.log(t + 1)", "np.exp(w1)"])
+def test_terms_that_add_up_to_a_function_of_the_adjustment_lose_their_first(data, trend):
+    data = data.assign(arm=data["id"] % 2)
+    with pytest.warns(bd.DataWarning, match=r"Dropped 'C\(arm\)\[0\].*adds up to"):
+        result = fit(data, f"y ~ x + C(arm):{trend} + (1 | id)", folds="fold")
+    by_hand = fit(data, f"y ~ x + arm:{trend} + (1 | id)", folds="fold")
+    assert_allclose(result.params, by_hand.params)
+
+
+def test_an_interaction_with_periods_loses_the_periods_own_columns(data):
+    with pytest.warns(bd.DataWarning, match="part of g"):
+        result = fit(data, "y ~ x + C(b):C(t // 4) + (1 | id)")
+    assert len(result.params) == 1 + (data["t"] // 4).nunique()
+
+
+def test_columns_made_beforehand_that_add_up_to_a_curve_in_time_are_caught(data):
+    arm = data["id"] % 2
+    data = data.assign(a=arm * data["t"] ** 2, c=(1 - arm) * data["t"] ** 2)
+    with pytest.warns(bd.DataWarning, match="Dropped 'c'.*adds up to"):
+        result = fit(data, "y ~ x + a + c + (1 | id)")
+    assert_allclose(result.params, fit(data, "y ~ x + a + (1 | id)").params)
+
+
+def test_clusters_may_be_named_by_several_columns(data):
+    data = data.assign(north=data["site"] // 4, number=data["site"] % 4)
+    by_two = fit(data, cluster=["north", "number"])
+    assert_allclose(by_two.cov, fit(data, cluster="site").cov)

@@ -18,7 +18,10 @@ def fits():
     data["day"] = pd.Timestamp("2021-03-01") + pd.to_timedelta(data["t"], "D")
     data.index = [f"row {i}" for i in data.index]
     adjust = ["w1", "region", "day"]
-    return {"lmm": bd.lmm(FORMULA, data), "plmm": bd.plmm(FORMULA, data, adjust=adjust, repeats=3)}
+    return {
+        "lmm": bd.lmm(FORMULA, data),
+        "plmm": bd.plmm(FORMULA, data, adjust=adjust, folds=2, repeats=3),
+    }
 
 
 @pytest.mark.parametrize("kind", PLOTS)

@@ -1,5 +1,6 @@
 """Folds of whole groups: drawn at random, or given by the user."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,13 +11,23 @@ from bayesdebias._errors import IdentificationError, InputError, some
 from bayesdebias.data import assign_folds, check_integer
 from bayesdebias.mixed.dml.diagnostics import own_squares
 from bayesdebias.mixed.linear.design import MixedModel
-from bayesdebias.numerics import Floats, Ints, stream
+from bayesdebias.mixed.linear.structure import Nesting
+from bayesdebias.numerics import Floats, Ints, ceil_div, stream
 
-_DRAWS = 50
+_DRAWS = 50  # of a split in which every fold can estimate every coefficient
+_MOST_FOLDS = 8  # the learners then see 7/8 of the groups, and more would gain little
+_PASSES = 20  # through the data, by the learners of all splits: the time of a default fit
+# Each fold has its own mixed model, and the mean of their estimates is noisy if they are small.
+_GROUPS_PER_EFFECT = 5  # for the residual variance, and for each random effect
+_GROUPS_PER_TERM = 2  # more, for each regressor that varies between groups
+_CARRIERS = 6  # groups that carry a regressor's variation, such as the treated ones
+_ROWS_PER_TERM = 20
 
 
 def fold_columns(folds: Any) -> list[Any]:
-    """List the columns that ``folds`` names; none if it is a count."""
+    """List the columns that ``folds`` names; none if it is a count, or left to the default."""
+    if folds is None:
+        return []
     if isinstance(folds, str):
         return [folds]
     if not pd.api.types.is_list_like(folds):
@@ -30,20 +41,58 @@ def fold_columns(folds: Any) -> list[Any]:
     )
 
 
+def default_folds(
+    model: MixedModel,
+    x: Floats,
+    names: Sequence[str],
+    clusters: Ints | None,
+    repeats: int | None,
+    seed: int,
+) -> Ints:
+    """Draw splits into as many folds as the design can fill. The outcome plays no part."""
+    most = _affordable_folds(model.structure, x)
+    if clusters is not None:
+        most = min(most, int(clusters.max()) + 1)
+    for count in range(most, 2, -1):
+        with contextlib.suppress(IdentificationError):
+            return random_folds(model, x, names, clusters, count, repeats, seed)
+    return random_folds(model, x, names, clusters, 2, repeats, seed)
+
+
+def _affordable_folds(nesting: Nesting, x: Floats) -> int:
+    top = nesting.top
+    inner = nesting.levels[0]
+    centred = x - x.mean(axis=1, keepdims=True)
+    squares = top.sums(centred**2)
+    shares = squares / squares.sum(axis=1, keepdims=True)
+    carriers = 1 / np.square(shares).sum(axis=1).max()
+    between = np.sum(top.sums(centred) ** 2 / top.sizes / squares.sum(axis=1, keepdims=True))
+    effects = 1 + sum(len(level.design) for level in nesting.levels)
+    limits = (
+        _MOST_FOLDS,
+        top.count / (_GROUPS_PER_EFFECT * effects + _GROUPS_PER_TERM * np.floor(between + 0.5)),
+        np.sum(inner.groups.sizes > len(inner.design)) / (2 * _GROUPS_PER_EFFECT),
+        carriers / _CARRIERS,
+        x.shape[1] / (_ROWS_PER_TERM * (len(x) + effects)),
+    )
+    return int(min(limits) + 1e-9)
+
+
 def random_folds(
     model: MixedModel,
     x: Floats,
     names: Sequence[str],
     clusters: Ints | None,
-    shape: tuple[int, int],
+    count: int,
+    repeats: int | None,
     seed: int,
 ) -> Ints:
-    """Draw ``shape`` = (splits, folds), giving the fold of each outermost group in each split.
+    """Draw splits into ``count`` folds, giving the fold of each outermost group in each split.
 
     A split in which some fold cannot estimate a coefficient is drawn again.
     """
     top = model.structure.top
-    repeats, count = shape
+    repeats = repeats or ceil_div(_PASSES, count - 1)
     units = np.arange(top.count) if clusters is None else clusters
     if top.count < 2 * count:
         raise InputError(

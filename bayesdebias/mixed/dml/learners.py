@@ -1,7 +1,7 @@
 """The learners of E[X | W] and E[Y | W]: the user's, the default, or some of each."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,14 +24,19 @@ class Learners:
     features: Features | None
     matrix: Floats | None
     frame: pd.DataFrame | None
+    products: bool  # whether the default adds group-level products without evidence
 
     @classmethod
     def prepare(cls, names: Sequence[str], chosen: Sequence[Any], w: pd.DataFrame) -> "Learners":
         """Encode the adjustment variables once, for all splits."""
+        products = not any(_is_selected(learner) for learner in chosen)
+        chosen = [None if _is_selected(learner) else learner for learner in chosen]
         by_name = [_selects_columns(learner) for learner in chosen if learner is not None]
         features = Features.of(w) if len(by_name) < len(chosen) else None
         matrix = None if all(by_name) else one_hot(w)
-        return cls(tuple(names), tuple(chosen), features, matrix, w if any(by_name) else None)
+        return cls(
+            tuple(names), tuple(chosen), features, matrix, w if any(by_name) else None, products
+        )
 
     @property
     def description(self) -> str:
@@ -42,9 +47,15 @@ class Learners:
         return "sparse smooth terms and boosted trees" if kinds[0] == "default" else kinds[0]
 
     def predict(
-        self, data: Floats, test: Bools, groups: Groups, units: Ints, rng: np.random.Generator
+        self,
+        data: Floats,
+        train: Bools,
+        test: Bools,
+        groups: Groups,
+        units: Ints,
+        rng: np.random.Generator,
     ) -> tuple[Floats, list[str]]:
-        """Learn ``data`` (targets, n) outside ``test``, and predict it there.
+        """Learn ``data`` (targets, n) on the ``train`` rows, and predict it on the ``test`` rows.
 
         ``groups`` are the innermost groups and ``units`` code what a fold may not split. Also
         returns what the learners warned about.
@@ -53,12 +64,14 @@ class Learners:
         if self.features is None:
             predicted = np.empty((len(data), test.sum()))
         else:
-            predicted = default_predictions(self.features, data, test, groups.codes, units, rng)
+            predicted = default_predictions(
+                self.features, data, train, test, groups.codes, units, rng, self.products
+            )
         messages = []
         for j, learner in enumerate(self.chosen):
             if learner is not None:
                 with caught_warnings() as caught:
-                    predicted[j] = self._run(j, _seeded(learner, seeds[j]), data[j], test)
+                    predicted[j] = self._run(j, _seeded(learner, seeds[j]), data[j], train, test)
                 messages += [
                     f"{type(learner).__name__} gave a {w.category.__name__}: "
                     + str(w.message).strip().partition("\n")[0].partition(". ")[0]
@@ -67,25 +80,30 @@ class Learners:
                 ]
         return predicted, messages
 
-    def _run(self, j: int, learner: Any, target: Floats, test: Bools) -> Floats:
+    def _run(self, j: int, learner: Any, target: Floats, train: Bools, test: Bools) -> Floats:
         from sklearn.base import is_classifier
 
         w: Any = self.frame if _selects_columns(learner) else self.matrix
         who = f"The learner {type(learner).__name__} for {self.names[j]!r}"
         classifies = hasattr(learner, "__sklearn_tags__") and is_classifier(learner)
-        if classifies and not (np.isin(target, (0, 1)).all() and hasattr(learner, "predict_proba")):
-            raise InputError(
-                f"{who} is a classifier, which suits only a 0/1 target and needs predict_proba. "
-                "Use a regressor, or give learner= a dict with one learner per target."
-            )
+        unsuited = InputError(
+            f"{who} is a classifier, which suits only a 0/1 target and needs predict_proba. "
+            "Use a regressor, or give learner= a dict with one learner per target."
+        )
+        if classifies and not np.isin(target, (0, 1)).all():
+            raise unsuited
         try:
-            learner.fit(w[~test], target[~test])
-            if classifies:
+            learner.fit(w[train], target[train])
+            if not classifies:
+                values = learner.predict(w[test])
+            elif hasattr(learner, "predict_proba"):  # a stack can tell only once it is fitted
                 values = learner.predict_proba(w[test]) @ learner.classes_
             else:
-                values = learner.predict(w[test])
+                raise unsuited
             values = np.asarray(values, dtype=float).reshape(test.sum())
-        except (ValueError, TypeError, KeyError, IndexError) as error:
+        except InputError:
+            raise
+        except (ValueError, TypeError, KeyError, IndexError, AttributeError) as error:
             raise InputError(f"{who} failed: {error} Check its settings.") from error
         if not np.isfinite(values).all():
             raise InputError(f"{who} predicted missing or infinite values. Check its settings.")
@@ -112,23 +130,42 @@ def choose_learners(learner: Any, names: Sequence[str], aliases: Sequence[set[st
     return chosen
 
 
+def _is_selected(learner: Any) -> bool:
+    return isinstance(learner, str) and learner == "selected"
+
+
 def _checked(learner: Any) -> Any:
-    usable = hasattr(learner, "fit") and hasattr(learner, "predict")
-    if learner is not None and (isinstance(learner, type) or not usable):
-        raise InputError(
-            "learner must be None for the default, a scikit-learn regressor such as "
-            f"RandomForestRegressor(), or a dict of these by target; got {learner!r}."
-        )
-    return learner
+    # Asked of the class: a stack, or a pipeline around one, offers predict only once it is fitted.
+    usable = hasattr(learner, "fit") and any(
+        hasattr(a, "predict") for a in (learner, type(learner))
+    )
+    if learner is None or _is_selected(learner) or (usable and not isinstance(learner, type)):
+        return learner
+    raise InputError(
+        "learner must be None or 'selected' for the default, a scikit-learn regressor such as "
+        f"RandomForestRegressor(), or a dict of these by target; got {learner!r}."
+    )
 
 
-def _settings(learner: Any) -> dict[str, Any]:
-    return learner.get_params(deep=True) if hasattr(learner, "get_params") else {}
+def _parts(value: Any) -> Iterator[Any]:
+    """Walk a learner and all within it: steps, members of a stack, and a grid's candidates."""
+    yield value
+    inside: Iterable[Any] = ()
+    if hasattr(value, "get_params") and not isinstance(value, type):
+        inside = value.get_params(deep=False).values()
+    elif isinstance(value, Mapping):
+        inside = value.values()
+    elif isinstance(value, list | tuple) or (
+        isinstance(value, np.ndarray) and value.dtype == object
+    ):
+        inside = value
+    for part in inside:
+        yield from _parts(part)
 
 
 def _selects_columns(learner: Any) -> bool:
-    """Spot a pipeline with a ColumnTransformer, which needs the columns' names and types."""
-    return any(hasattr(step, "transformers") for step in _settings(learner).values())
+    """Spot a ColumnTransformer, which needs the columns' names and types."""
+    return any(hasattr(part, "transformers") for part in _parts(learner))
 
 
 def _seeded(learner: Any, seed: int) -> Any:
@@ -137,9 +174,18 @@ def _seeded(learner: Any, seed: int) -> Any:
 
     fresh = clone(learner) if hasattr(learner, "get_params") else copy.deepcopy(learner)
     rng = np.random.default_rng(seed)
-    for name, value in sorted(_settings(fresh).items()):
+    # Named parameters first, in the order of their names; then those that have no name.
+    named = sorted(fresh.get_params(deep=True).items()) if hasattr(fresh, "get_params") else []
+    for name, value in named:
         if name.rpartition("__")[2] == "random_state" and value is None:
             fresh.set_params(**{name: int(rng.integers(2**31))})
-        elif hasattr(value, "get_n_splits") and getattr(value, "random_state", 0) is None:
-            value.random_state = int(rng.integers(2**31))
+        elif hasattr(value, "get_n_splits"):
+            _seed(value, rng)
+    for part in _parts(fresh):
+        _seed(part, rng)
     return fresh
+
+
+def _seed(part: Any, rng: np.random.Generator) -> None:
+    if not isinstance(part, type) and getattr(part, "random_state", 0) is None:
+        part.random_state = int(rng.integers(2**31))

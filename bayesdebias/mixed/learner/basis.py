@@ -17,6 +17,7 @@ from bayesdebias.numerics import Floats, Ints
 
 MAX_VARIABLES = 5000
 MAX_LEVELS = 1000
+_REMEDY = "Use fewer, or pass a learner of your own."
 SKETCH = 6  # columns per variable in the first, rough look at all of them
 _MARGIN = 5  # of which these enter the surfaces
 _COMMON_LEVEL = 0.03  # a category this frequent also gets a variable, and so can interact
@@ -32,8 +33,8 @@ class Term(NamedTuple):
     ``line`` and ``product`` are linear in one variable or in a product of several; ``curve`` and
     ``ranked`` are smooth in a variable or in its rank; ``surface`` is smooth in two and ``kernel``
     in several; ``box`` is one where each variable's rank times its side exceeds its cut;
-    ``levels`` has a column per category; ``plane`` is linear in all variables, and ``bends`` adds
-    ``width`` curved columns for each of its own.
+    ``levels`` has a column per category; ``plane`` is linear in all variables; ``bends`` adds
+    ``width`` curved columns for each of its own, and ``quadratic`` their squares and products.
     """
 
     kind: str
@@ -72,11 +73,10 @@ class Features:
             frequent = np.flatnonzero(shares >= min(_COMMON_LEVEL, shares.max()))[:33]
             codes.append(coded)
             common += [(coded, level) for level in frequent]
-        remedy = "Use fewer, or pass a learner of your own."
         count = len(numbers) + len(common)
         levels = np.array([c.max() + 1 for c in codes], int)
-        check_size("the number of adjustment variables", count, MAX_VARIABLES, remedy)
-        check_size("the number of adjustment categories", levels.sum(), MAX_LEVELS, remedy)
+        check_variables(count)
+        check_size("the number of adjustment categories", levels.sum(), MAX_LEVELS, _REMEDY)
         check_cells(len(frame), count)
         values, ranks = np.empty((2, count, len(frame)))
         distinct = np.empty(count, dtype=int)
@@ -95,6 +95,11 @@ class Features:
         ranks /= len(frame)
         categories = np.array(codes, dtype=np.int32).reshape(len(codes), len(frame))
         return cls(values, ranks, distinct, categories, levels, _principal_axes(values))
+
+
+def check_variables(count: int) -> None:
+    """Refuse more adjustment variables than the default learner takes."""
+    check_size("the number of adjustment variables", count, MAX_VARIABLES, _REMEDY)
 
 
 class Memo:
@@ -180,6 +185,10 @@ class Basis:
                 square = self.values[which, None].clip(-3, 3) ** 2 / 2
                 waves = self._sketch(which, term.width + 1)[:, 2:]  # the first is nearly the line
                 return np.concatenate([square, waves], axis=1).reshape(-1, self.count)
+            case "quadratic":
+                values = self.values[which].clip(-3, 3)
+                first, second = np.triu_indices(len(which))
+                return values[first] * values[second]
             case "levels":
                 levels = np.arange(self.features.levels[which[0]])
                 return (self.categories[which] == levels[:, None]) * 1.0

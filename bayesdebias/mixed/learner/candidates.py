@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesdebias.mixed.learner.basis import SKETCH, Basis, Memo, Term
-from bayesdebias.numerics import Floats, Groups, Ints
+from bayesdebias.numerics import Bools, Floats, Groups, Ints
 
 SHORTLIST = 30  # variables searched for boxes and trees
 _CURVES = 10  # variables, pairs and boxes proposed in one round
@@ -19,6 +19,9 @@ _DEGREE = 4  # functions of each variable in the search for interactions
 # A column costs about one over the number of rows, in relative noise. Together:
 _PLANE_COST = 0.25  # the most that a line in every variable may cost
 _BENDS_COST = 0.2  # the most that those lines and the curved columns may cost
+_QUADRATIC_COST = 0.15  # the most that the squares and products of group-level variables may cost
+_MOST_QUADRATIC = 12  # variables, which bounds the time
+_GROUP_LEVEL = 0.8  # the share of its variance between groups at which a column counts as theirs
 _ROWS_PER_LINE = 20  # fewer leave too little evidence to choose any other term
 _ALWAYS_LINES = 3  # this many variables get their lines in any sample
 _PLANE_PENALTY = 0.3  # in rows: only enough to survive collinear variables
@@ -27,7 +30,7 @@ _MOST_BENDS = 120  # columns in all, which bounds the time
 _MOST_BENDS_EACH = 6
 _KERNEL_VARIABLES = 6  # in more dimensions the landmarks are too sparse
 _JUMP = 0.1  # the peak that noise leaves after a curve of about eight waves
-_APART = ("levels", "bends")  # their variables are no sign of relevance or interaction
+_APART = ("levels", "bends", "quadratic")  # their variables are no sign of relevance or interaction
 
 
 class RandomInterceptGLS:
@@ -87,6 +90,27 @@ class RandomInterceptGLS:
         width = int(min(affordable, _MOST_BENDS / len(bent), _MOST_BENDS_EACH) + 1e-6)
         term = Term("bends", tuple(bent.tolist()), width=width)
         return {term: _BENDS_PENALTY / (1 + self.ratio)} if width > 0 else {}
+
+    def is_group_level(self, values: Floats) -> Bools:
+        """Mark those of (k, n) that vary between groups and hardly within them."""
+        centred = values - values.mean(axis=1, keepdims=True)
+        between = np.square(self.groups.sums(centred)) @ (1 / self.groups.sizes)
+        repeated = self.groups.count < _GROUP_LEVEL * values.shape[1]  # else every column passes
+        return repeated & (between > _GROUP_LEVEL * np.square(centred).sum(axis=1))
+
+    def quadratic(self, scores: Floats) -> dict[Term, float]:
+        """Give the squares and products of as many group-level variables as the groups afford.
+
+        The variables with the highest ``scores`` come first.
+        """
+        shared = np.flatnonzero(self.is_group_level(self.basis.values))
+        columns = _QUADRATIC_COST * self.groups.count
+        count = min(int((math.sqrt(1 + 8 * columns) - 1) / 2), _MOST_QUADRATIC, len(shared))
+        if count < 2:
+            return {}
+        chosen = shared[np.argsort(-np.round(scores[shared], 6), kind="stable")[:count]]
+        term = Term("quadratic", tuple(sorted(chosen.tolist())))
+        return {term: _BENDS_PENALTY / (1 + self.ratio)}
 
     @cached_property
     def _costs(self) -> Floats:

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdebias.data import assign_folds
-from bayesdebias.mixed.learner.basis import SKETCH, Basis, Features
+from bayesdebias.mixed.learner.basis import SKETCH, Basis, Features, Term
 from bayesdebias.mixed.learner.candidates import SHORTLIST, RandomInterceptGLS
 from bayesdebias.mixed.learner.selection import (
     SparseFit,
@@ -47,16 +47,19 @@ class _Trees:
 def default_predictions(
     features: Features,
     data: Floats,
+    allowed: Bools,
     test: Bools,
     groups: Ints,
     units: Ints,
     rng: np.random.Generator,
+    products: bool,
 ) -> Floats:
-    """Predict [X, y]' on the ``test`` rows from the others.
+    """Predict [X, y]' on the ``test`` rows from the ``allowed`` ones.
 
-    ``groups`` codes each row's innermost group, and ``units`` what a fold may not split.
+    ``groups`` codes each row's innermost group, and ``units`` what a fold may not split. Without
+    ``products``, g takes an interaction only on evidence.
     """
-    train = _training_rows(features, test, rng)
+    train = _training_rows(features, allowed, rng)
     basis = Basis(features, train)
     runs = Groups.of(groups[train])
     units = np.unique(units[train][runs.starts], return_inverse=True)[1]
@@ -75,7 +78,12 @@ def default_predictions(
     weighted = RandomInterceptGLS(basis, runs, units, _variance_ratio(left, runs))
     # The ridge holds β̃ still where the first fits leave a regressor next to nothing.
     ridge = 1e-3 * np.square(weighted.standardize(scaled[:-1])).mean(axis=1)
-    slope += _regress(weighted.standardize(left), ridge)
+    quadratic = _quadratic(weighted, np.array([*x, y - slope @ scaled[:-1]])) if products else {}
+    net = left
+    if quadratic:  # an interaction that biased β̃ would come back through m_X β̃
+        fits = [fit_sparse(weighted, rest, rounds=0, extra=quadratic) for rest in left]
+        net = left - [fit.predict(basis) for fit in fits]
+    slope += _regress(weighted.standardize(net), ridge)
 
     parts: list[list[SparseFit | _Trees]] = []
     for target, fit, rest in zip(x, first, left, strict=False):
@@ -87,8 +95,9 @@ def default_predictions(
     suggested = list(dict.fromkeys(term for fit in first for term in fit.terms))
     partial = y - slope @ scaled[:-1]
     # Curvature can bias β only if both g and a regressor have some.
-    bends = any(looks_curved(pooled, target) for target in x) and looks_curved(weighted, partial)
-    g = fit_sparse(weighted, partial, suggested, bends=bends)
+    curved = any(looks_curved(pooled, target) for target in x) and looks_curved(weighted, partial)
+    extra = (weighted.bends if curved else {}) | quadratic
+    g = fit_sparse(weighted, partial, suggested, extra=extra)
     parts.append([g, _boost(weighted, g, partial, inner)])
 
     rows = np.flatnonzero(test)
@@ -101,8 +110,21 @@ def default_predictions(
     return centre + scale * predicted
 
 
-def _training_rows(features: Features, test: Bools, rng: np.random.Generator) -> Ints:
-    rows = np.flatnonzero(~test)
+def _quadratic(metric: RandomInterceptGLS, columns: Floats) -> dict[Term, float]:
+    """Choose the products that g takes without evidence, for [X, y - Xβ̃]'.
+
+    A group-level regressor has only the groups as evidence: too few to find every interaction that
+    is large enough to bias its coefficient.
+    """
+    shared = np.append(metric.is_group_level(columns[:-1]), True)
+    if not shared[:-1].any():
+        return {}
+    scores = [metric.relevance(column) for column in metric.standardize(columns[shared])]
+    return metric.quadratic(np.max(scores, axis=0))
+
+
+def _training_rows(features: Features, allowed: Bools, rng: np.random.Generator) -> Ints:
+    rows = np.flatnonzero(allowed)
     width = SKETCH * len(features.values) + features.levels.sum()
     most = min(MAX_TRAINING_ROWS, max(_TRAINING_CELLS // width, 2000))
     return rows if len(rows) <= most else np.sort(rng.choice(rows, most, replace=False))

@@ -5,7 +5,7 @@ its best variance, it raises the marginal likelihood by more than the price of h
 it. Rounds alternate between proposing terms from the residuals and judging them.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,11 +47,11 @@ def fit_sparse(
     target: Floats,
     suggested: Sequence[Term] = (),
     rounds: int = 12,
-    bends: bool = False,
+    extra: Mapping[Term, float] | None = None,
 ) -> SparseFit:
     """Choose terms for ``target``; those ``suggested`` were found already, and cost less.
 
-    With ``bends``, the metric's bends are then added whatever the evidence.
+    The ``extra`` terms are then added at the given penalties, whatever the evidence.
     """
     y = metric.standardize(target[None])[0]
     forced = metric.forced
@@ -73,9 +73,9 @@ def fit_sparse(
         tried.update(offered)
         if set(active) == before:
             break
-    if bends and metric.bends:
+    if extra:
         # Added last, they undo the chosen terms' shrinkage without hiding any from the search.
-        active |= metric.bends
+        active |= extra
         weights = TermSelector(metric, list(active), y, residual, suggested).solve(active)
     penalties = [np.full(len(weights[term]), penalty) for term, penalty in active.items()]
     fit = SparseFit(

@@ -16,9 +16,11 @@ from bayesdebias.data import (
     Sample,
     check_choice,
     check_size,
+    dependence_of,
     encode_panel,
     independent_columns,
     linear,
+    per_unit,
     refuse_perfect_fit,
     select_rows,
 )
@@ -28,6 +30,7 @@ from bayesdebias.numerics import Floats, Groups, Ints, column_scales
 
 MAX_RANDOM_EFFECTS = 20
 MAX_CELLS = 200_000_000
+_MOST_BUILT = 5 * MAX_RANDOM_EFFECTS  # columns of a random term, of which some may be collinear
 
 
 @dataclass(frozen=True)
@@ -52,9 +55,24 @@ class MixedModel:
     factors: tuple[Factor, ...]  # from the innermost, as the structure's levels
     lag: float | None  # the time between rows that a lag of one stands for
 
-    def clusters(self, name: Any, log: WarningLog) -> Ints | None:
+    def clusters(self, name: Any, log: WarningLog, small_sample: bool) -> Ints | None:
         """Return a cluster code per outermost group; None if ``name`` is None."""
-        return self.sample.clusters(name, log, within=self.top)
+        if name is None:
+            return None
+        codes = per_unit(self.sample.ids(name).codes, self.top, f"The cluster {name!r}")
+        dependence_of(self.sample, log, name, small_sample=small_sample)  # warns of few clusters
+        return codes
+
+    def matrix(self, side: str, intercept: bool = True, most: int | None = None) -> Matrix:
+        """Evaluate the fixed terms, refusing too many before they are built."""
+        affordable = MAX_CELLS // len(self.y)
+        try:
+            return self.sample.matrix(
+                side, intercept, max_terms=min(most or affordable, affordable)
+            )
+        except InputError:
+            _check_cells(len(self.y), self.sample.width(side))  # to name the limit that was passed
+            raise
 
     @property
     def top(self) -> Ids:
@@ -105,12 +123,7 @@ def encode_model(formula: MixedFormula, sample: Sample, time: Any, log: WarningL
         level, factor = _level(terms, groups, sample, log)
         levels.append(level)
         factors.append(factor)
-    check_size(
-        "the number of random effects per group, over all levels,",
-        sum(len(level.design) for level in levels),
-        MAX_RANDOM_EFFECTS,
-        "Use fewer random slopes; for a categorical one, nest it as in (1 | id/category).",
-    )
+    _check_effects(sum(len(level.design) for level in levels))
     y = sample.outcome(formula.outcome)
     structure = Nesting(tuple(levels), lags)
     values, coding = linear(y)
@@ -121,12 +134,7 @@ def stack_data(model: MixedModel, x: Matrix, centre: bool = False) -> Floats:
     """Stack [X, y]', refusing an outcome that X, with a constant if ``centre``, fits exactly."""
     width = len(x.names) + 1 + sum(len(level.design) for level in model.structure.levels)
     rows = max(len(model.y), *(v.groups.count * len(v.design) for v in model.structure.levels))
-    check_size(
-        "the number of rows times the number of fixed and random terms",
-        rows * width,
-        MAX_CELLS,
-        "Use fewer terms, or a sample of the groups.",
-    )
+    _check_cells(rows, width)
     inner = model.structure.levels[0].groups
     between_only = (model.y == inner.spread(model.y[inner.starts])).all()
     if inner.count < len(model.y) and between_only and np.ptp(model.y) > 0:
@@ -145,6 +153,24 @@ def stack_data(model: MixedModel, x: Matrix, centre: bool = False) -> Floats:
     triangle = triangular_factor(data - data.mean(axis=1, keepdims=True) if centre else data)
     refuse_perfect_fit(model.outcome, model.y, abs(triangle[-1, -1]), x.values, x.names)
     return data
+
+
+def _check_cells(rows: int, terms: int) -> None:
+    check_size(
+        "the number of rows times the number of fixed and random terms",
+        rows * terms,
+        MAX_CELLS,
+        "Use fewer terms, or a sample of the groups.",
+    )
+
+
+def _check_effects(count: int) -> None:
+    check_size(
+        "the number of random effects per group, over all levels,",
+        count,
+        MAX_RANDOM_EFFECTS,
+        "Use fewer random slopes; for a categorical one, nest it as in (1 | id/category).",
+    )
 
 
 def _nesting(terms: Sequence[RandomTerm], sample: Sample) -> list[tuple[list[RandomTerm], Ints]]:
@@ -235,6 +261,8 @@ def _level(
             made = ["Intercept"]
             values = np.ones((sample.nobs, 1))
         else:
+            if (width := sample.width(term.effects)) > _MOST_BUILT:
+                _check_effects(width)
             matrix = sample.matrix(term.effects)
             labels = [f"({effect} | {name})" for effect in matrix.names]
             matrix = matrix.select(independent_columns(matrix.values, labels, log))

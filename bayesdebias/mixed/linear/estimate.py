@@ -8,12 +8,12 @@ from scipy import optimize
 from bayesdebias._errors import ConvergenceError, IdentificationError
 from bayesdebias.mixed.linear.likelihood import MixedLikelihood, ProfiledFit
 from bayesdebias.mixed.linear.optimize import Optimum, minimize
-from bayesdebias.mixed.linear.structure import Nesting, decorrelate
+from bayesdebias.mixed.linear.structure import Nesting, decorrelate, whiten
 from bayesdebias.numerics import Floats
 
 _EXACT = 1e-13  # a residual variance this far below the total is beyond double precision
 _RHO_GRID = np.array([-4.0, -2.0, -1.0, -0.4, 0.0, 0.4, 1.0, 2.0, 4.0])  # as atanh ρ
-_RHO_EDGE = 6.0
+_RHO_EDGE = 6.0  # a correlation of 0.99999, which is a unit root
 
 
 @dataclass(frozen=True)
@@ -58,15 +58,9 @@ class MixedFit:
             residuals -= np.einsum("qn,qn->n", level.design, level.groups.spread(effect[:, 0]))
         return Prediction(effects, residuals)
 
-    def influence(self, prediction: Prediction) -> Floats:
-        """Give (n, p) values whose sum over an outermost group is its share of the error in β."""
-        # V⁻¹(y - Xβ) is the conditional residual, once any serial correlation is taken out.
-        x = self.data[:-1]
-        weighted = prediction.residuals
-        if self.structure.lags is not None:
-            x = decorrelate(x, self.structure.lags, self.rho)[0]
-            weighted = decorrelate(weighted, self.structure.lags, self.rho)[0]
-        return (self.bread @ x * weighted).T
+    def whiten(self, columns: Floats) -> Floats:
+        """Multiply (m, n) by a root of Var(y)⁻¹, which keeps each outermost group to itself."""
+        return whiten(self.structure, self.optimum.factor, self.rho, columns) / self.sigma2**0.5
 
 
 def estimate(structure: Nesting, data: Floats, reml: bool) -> MixedFit:
@@ -83,7 +77,7 @@ def estimate(structure: Nesting, data: Floats, reml: bool) -> MixedFit:
     logdet = 0.0
     if structure.lags is not None:
         rho, start = _best_rho(structure, structure.lags, data, reml, optimum.factor)
-        likelihood, logdet = _serial(structure, structure.lags, data, reml, rho)
+        likelihood, logdet = serial_likelihood(structure, structure.lags, data, reml, rho)
         optimum = minimize(likelihood, start)
         fresh = minimize(likelihood)
         optimum = fresh if fresh.deviance < optimum.deviance + 1e-7 else optimum
@@ -104,7 +98,7 @@ def estimate(structure: Nesting, data: Floats, reml: bool) -> MixedFit:
     )
 
 
-def _serial(
+def serial_likelihood(
     structure: Nesting, lags: Floats, data: Floats, reml: bool, rho: float
 ) -> tuple[MixedLikelihood, float]:
     """Build the likelihood for errors with autocorrelation ``rho``, and their log determinant."""
@@ -119,7 +113,7 @@ def _best_rho(
     """Profile the likelihood over ρ, on a grid and then by Brent's method."""
     gaps = lags[lags > 0]
     typical = np.median(gaps)
-    signed = bool((gaps == np.round(gaps)).all() and (gaps % 2).any())
+    signed = structure.signed
     tried: dict[float, Floats] = {}
 
     def as_rho(angle: float) -> float:
@@ -127,7 +121,7 @@ def _best_rho(
         return float(np.sign(angle) * np.abs(np.tanh(angle)) ** (1 / typical))
 
     def deviance(angle: float) -> float:
-        likelihood, logdet = _serial(structure, lags, data, reml, as_rho(angle))
+        likelihood, logdet = serial_likelihood(structure, lags, data, reml, as_rho(angle))
         near = tried[min(tried, key=lambda other: abs(other - angle))] if tried else start
         optimum = minimize(likelihood, near)
         tried[angle] = optimum.factor

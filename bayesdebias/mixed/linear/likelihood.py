@@ -106,12 +106,12 @@ class MixedLikelihood:
 
     def deviance(self, factors: Floats) -> Floats:
         """Evaluate at each Λ of (B, Q, Q)."""
-        return np.concatenate([self.profile(part).deviance for part in self._batches(factors)])
+        return np.concatenate([self.profile(part).deviance for part in self.batches(factors)])
 
     def with_gradient(self, factors: Floats) -> tuple[Floats, ...]:
         """Give the deviance (B,), its derivative in Λ, and each level's sum of Z'V⁻¹Z (B, Q, Q)."""
         parts = []
-        for part in self._batches(factors):
+        for part in self.batches(factors):
             profile = self.profile(part)
             information, scores = self._covariance_gradient(part, profile)
             parts.append((profile.deviance, 2 * (information - scores) @ part, information))
@@ -168,6 +168,12 @@ class MixedLikelihood:
         if self.reml:
             logdet += 2 * np.log(lower.diagonal(axis1=1, axis2=2)).sum(axis=1)
         return ProfiledFit(logdet + self.dof * np.log(squares), contrast, squares, root, steps)
+
+    def variances(self, profile: ProfiledFit) -> Floats:
+        """Give the model-based variances of β (B, p), in the units of the data."""
+        root = self.to_working[:-1, :-1] @ profile.root
+        sigma2 = profile.squares / self.to_working[-1, -1] ** 2 / self.dof
+        return sigma2[:, None] * np.square(root).sum(axis=2)
 
     def loglik(self, deviance: float) -> float:
         """Restore the constants and the units that the deviance leaves out."""
@@ -234,7 +240,8 @@ class MixedLikelihood:
             found.append((scores, posterior))
         return found[::-1]
 
-    def _batches(self, factors: Floats) -> list[Floats]:
+    def batches(self, factors: Floats) -> list[Floats]:
+        """Divide values of Λ into batches that stay in the cache."""
         size = max(1, _BATCH_CELLS // sum(head.size for head in self.heads))
         return [factors[at : at + size] for at in range(0, len(factors), size)]
 

@@ -14,7 +14,7 @@ _SCORING_STEPS = 15
 _STEP = 1e-6  # of the differences that turn the exact gradient into a Hessian
 _LAST_STEP = 5e-5
 _ZERO = 1e-5  # a standard deviation this small, relative to the noise of a group's mean, is zero
-_FLAT = 2e-5  # curvature per group below which the data say nothing about a direction
+FLAT = 2e-5  # curvature per group below which the data say nothing about a direction
 _MANY_GROUPS = 200  # with more, several peaks arise only along the directions always tried
 _MAX_STARTS = 8
 
@@ -107,6 +107,21 @@ def minimize(likelihood: MixedLikelihood, start: Floats | None = None) -> Optimu
     return best
 
 
+def local_chart(
+    likelihood: MixedLikelihood, factor: Floats, step: float
+) -> tuple[Floats, Floats, Floats]:
+    """Chart Λ around ``factor``, in k coordinates whose sampling errors are of order one.
+
+    Returns the deviance's Hessian (k, k), the values of Λ (2, k, Q, Q) a relative ``step`` ahead
+    and behind in each coordinate, and the lengths (k,) of those steps.
+    """
+    charts = _Charts(likelihood)
+    axes, sd, reach, _, _, (curvature,), (directions,) = _expand(likelihood, charts, factor[None])
+    steps = step * np.eye(len(curvature))
+    around = np.array([charts.move(axes, sd, reach, sign * steps) for sign in (1, -1)])
+    return directions * curvature @ directions.T, around, step * charts.units
+
+
 def _score(likelihood: MixedLikelihood, charts: _Charts, factor: Floats) -> Optimum | None:
     """Try Fisher scoring, which needs no differences; give up unless it converges inside.
 
@@ -168,7 +183,7 @@ def _newton(likelihood: MixedLikelihood, charts: _Charts, factors: Floats) -> Op
         done[live] |= promised[live] < rounding[live]
     # Among starts that reach one peak, rounding must not decide which is reported.
     best = int(np.argmax(done & (value <= value.min() + 1e-7 + rounding)))
-    _, remaining = _newton_step(slope, np.maximum(curvature, _FLAT), 1.0, charts.units.min())
+    _, remaining = _newton_step(slope, np.maximum(curvature, FLAT), 1.0, charts.units.min())
     settled = remaining[best] < 1e-3 + 1e-8 * likelihood.nobs
     if not (done[best] and settled and value[best] < value.min() + 1e-4):
         raise ConvergenceError(
@@ -185,7 +200,7 @@ def _newton(likelihood: MixedLikelihood, charts: _Charts, factors: Floats) -> Op
         len(value),
         tuple(bool(zero[block].any()) for block in charts.blocks),
         # On a curved ridge, what is left of the gradient shows as curvature.
-        bool(curvature[best].min() < _FLAT + 3 * np.abs(gradient[best] / charts.units).max()),
+        bool(curvature[best].min() < FLAT + 3 * np.abs(gradient[best] / charts.units).max()),
     )
 
 
@@ -217,9 +232,9 @@ def _newton_step(
 ) -> tuple[Floats, Floats]:
     """Minimise the quadratic model within a box on the Hessian's axes; give the promised fall."""
     edge = unit * np.reshape(radius, (-1, 1))
-    along = np.clip(-slope / np.maximum(curvature, 1e-3 * _FLAT), -edge, edge)
+    along = np.clip(-slope / np.maximum(curvature, 1e-3 * FLAT), -edge, edge)
     # At a saddle, such as a zero variance that should be positive, the slope alone is no guide.
-    along = np.where(curvature < -_FLAT, -np.copysign(edge, slope), along)
+    along = np.where(curvature < -FLAT, -np.copysign(edge, slope), along)
     return along, -(along * (slope + curvature * along / 2)).sum(axis=1)
 
 
