@@ -14,11 +14,12 @@ import bayesdebias as bd
 from models import _study
 
 ALPHA, TAU = -0.5, -0.3
+BETA = 1.2  # of x1, as simulate_mes has it
 CONTEXTUAL = [(0.0, 0.0), (-0.4, 0.1), (-0.4, -0.2), (0.6, 0.5), (-1.5, 1.5)]
 
 
-def one(peer_beta: tuple[float, float], rng: np.random.Generator) -> dict[str, bool]:
-    """Fit one sample, and note what it warned of and what its intervals cover."""
+def simulate_and_fit(peer_beta: tuple[float, float], rng: np.random.Generator) -> bd.NetworkResult:
+    """Fit one sample with the default options."""
     data, network, _ = bd.simulate_mes(
         alpha=ALPHA,
         tau=TAU,
@@ -27,14 +28,28 @@ def one(peer_beta: tuple[float, float], rng: np.random.Generator) -> dict[str, b
         heteroskedasticity="regressors",
         seed=int(rng.integers(2**62)),
     )
-    fit = bd.mes("y ~ x1 + x2", data, network=network, node="id", group="group")
-    total = fit.transform(lambda p: p["alpha"] + p["tau"]).conf_int().iloc[0]
-    alpha = fit.conf_int().loc["alpha"]
+    return bd.mes("y ~ x1 + x2", data, network=network, node="id", group="group")
+
+
+def one(peer_beta: tuple[float, float], rng: np.random.Generator) -> dict[str, float]:
+    """Fit one sample, and note what it warned of and what its intervals cover."""
+    fit = simulate_and_fit(peer_beta, rng)
+    total = fit.transform(lambda p: p["alpha"] + p["tau"], name="sum")
+    limits = pd.concat([fit.conf_int(), total.conf_int(), fit.impacts().conf_int()])
+    truth = {
+        "alpha": ALPHA,
+        "tau": TAU,
+        "sum": ALPHA + TAU,
+        "x1": BETA,
+        "peer_x1": peer_beta[0],
+        "total_x1": np.exp(-ALPHA) * (BETA + peer_beta[0]),
+    }
+    lower, upper = limits.loc["alpha"]
     return {
         "several_roots": len(fit.diagnostics["roots"]) > 1,
         "warned": fit.diagnostics["weakly_separated"],
-        "coverage_alpha": alpha["lower"] <= ALPHA <= alpha["upper"],
-        "coverage_sum": total["lower"] <= ALPHA + TAU <= total["upper"],
+        **{f"covers_{t}": limits["lower"][t] <= x <= limits["upper"][t] for t, x in truth.items()},
+        "width_alpha": upper - lower,
     }
 
 
@@ -51,9 +66,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for key in ("peer_beta", "warned"):
         grouped = fits.groupby(key, sort=False)
         table = grouped.mean().assign(
-            alpha_mc=grouped["coverage_alpha"].sem(),
-            sum_mc=grouped["coverage_sum"].sem(),
-            fits=grouped.size(),
+            width_alpha=grouped["width_alpha"].median(), fits=grouped.size()
         )
         _study.show(f"By {key}", table, digits=3)
 

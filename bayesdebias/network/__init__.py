@@ -9,12 +9,13 @@ Their terms for α and τ, such as (4.7)     `estimator.equations.NetworkEquatio
 The robust weights, (3.18) and (4.25)      `estimator.equations.centring`, `robust_weights`
 Theorems 3.2, 3.4, 4.2 and 4.5, variances  `estimator.variance.estimate`
 The quasi-likelihood (3.10)                `search.ridge.Ridge.objective`
+Not in it: the test that is inverted       `search.inversion.ScoreTest.at`
 The group effects (4.3)                    `_solve.decompose`
 =========================================  =================================================
 
 Each folder may import those listed below it:
 
-- ``search/``: following the likelihood's ridge to the roots of the equations, and judging them.
+- ``search/``: following the likelihood's ridge to the roots, and to the confidence sets.
 - ``estimator/``: the model, its estimating equations and their variance.
 - ``algebra/``: matrix exponentials, and block-diagonal matrices that are never formed.
 """

@@ -11,10 +11,12 @@ from bayesdebias._errors import DataWarning, IdentificationError, InputError, Wa
 from bayesdebias.data import (
     Ids,
     Sample,
+    as_frame,
     check_size,
     contextual_columns,
     independent_columns,
     linear,
+    peer_design,
     read_network,
     select_rows,
     split_formula,
@@ -26,13 +28,13 @@ MAX_NODES = 2_000_000
 MAX_CELLS = 60_000_000  # nodes times terms
 MAX_LINKS = 50_000_000
 MAX_SEPARATE_BLOCK = 3_000  # nodes in a group, where the two networks differ
+_SPARE_ROWS = 4  # beside the terms: for α, τ, the variance, and one to judge them by
 
 
 @dataclass(frozen=True)
 class Networks:
-    """The rows used and the networks among them."""
+    """The networks among the rows used."""
 
-    sample: Sample
     groups: Ids | None
     w: sparse.csr_array
     m: sparse.csr_array | None  # None without τ; ``w`` itself if the networks are proportional
@@ -63,7 +65,7 @@ def read_networks(
     node: Any,
     group: Any,
     normalize: bool,
-) -> Networks:
+) -> tuple[Sample, Networks]:
     """Select the rows, and match the networks to them."""
     if isinstance(error_network, np.bool_):
         error_network = bool(error_network)
@@ -72,12 +74,9 @@ def read_networks(
             f"error_network={error_network!r} is not valid. Pass a network, None for the same "
             "network as the outcome's, or False for a model without tau."
         )
+    check_size("the number of nodes", len(as_frame(data)), MAX_NODES, "Fit a sample of the groups.")
     columns = {"node": node, "group": group}
-    for role, name in columns.items():
-        if isinstance(name, list):
-            raise InputError(f"{role} must be the name of a column. Combine {some(name)} into one.")
     sample = select_rows(data, log, formulas=split_formula(formula), columns=columns)
-    check_size("the number of nodes", sample.nobs, MAX_NODES, "Fit a sample of the groups.")
     sample = sample.sorted(*(name for name in (group, node) if name is not None))
 
     def read(links: Any, what: str) -> sparse.csr_array:
@@ -109,55 +108,49 @@ def read_networks(
             MAX_SEPARATE_BLOCK,
             "Use smaller groups, or set error_network to None or False, which have no such limit.",
         )
-    return Networks(
-        sample, groups, w, None if error_network is False else m, ratio, blocks, normalize
+    return sample, Networks(
+        groups, w, None if error_network is False else m, ratio, blocks, normalize
     )
 
 
 def read_variables(
-    formula: str, networks: Networks, contextual: Any, log: WarningLog
+    formula: str, sample: Sample, networks: Networks, contextual: Any, log: WarningLog
 ) -> NetworkVariables:
     """Evaluate the formula, add the contextual terms, and drop what is collinear."""
-    sample = networks.sample
     groups = networks.groups
     left, right = split_formula(formula)
     outcome = sample.outcome(left)
     y, coding = linear(outcome)
+    _check_cells(sample.nobs, sample.width(right) * (2 if contextual is True else 1))
     matrix = sample.matrix(right, intercept=groups is None)
     chosen = contextual_columns(matrix, contextual)
-    check_size(
-        "the number of nodes times terms",
-        sample.nobs * (len(chosen) + chosen.sum()),
-        MAX_CELLS,
-        "Use fewer terms, or fit a sample of the groups.",
-    )
+    _check_cells(sample.nobs, len(chosen) + chosen.sum())
     within = None if groups is None else groups.codes
     keep = independent_columns(matrix.values, matrix.names, log, within, "groups")
     matrix = matrix.select(keep)
-    chosen = np.flatnonzero(chosen[keep])
-    z = np.column_stack([matrix.values, networks.w @ matrix.values[:, chosen]])
-    names = np.array([*matrix.names, *(f"peer_{matrix.names[j]}" for j in chosen)], dtype=object)
+    count = len(matrix.names) + chosen[keep].sum()
     room = sample.nobs - (0 if groups is None else groups.count)
-    if room < len(names) + 4:
+    if room < count + _SPARE_ROWS:
         raise IdentificationError(
-            f"{sample.nobs:,} rows are too few for {len(names)} terms, the peer effects"
+            f"{sample.nobs:,} rows are too few for {count} terms, the peer effects"
             f"{'' if groups is None else f' and {groups.count:,} group effects'}. "
             "Use fewer terms or more data."
         )
-    keep = independent_columns(z, names.tolist(), log, within, "groups")
-    position = np.cumsum(keep) - 1
-    own = len(matrix.names)
-    peers = {int(j): int(position[own + i]) for i, j in enumerate(chosen) if keep[own + i]}
-    slopes = [j for j in range(own) if keep[j] and matrix.terms[j] != "1"]
-    peer_of = {int(position[j]): peers.get(j) for j in slopes}
-    return NetworkVariables(y, str(outcome.name), coding, z[:, keep], tuple(names[keep]), peer_of)
+    z = peer_design(matrix, chosen[keep], networks.w, within, log)
+    return NetworkVariables(y, str(outcome.name), coding, z.values, z.names, z.peer_of)
 
 
-def row_labels(data: Any, sample: Sample, node: Any) -> pd.Index:
-    """Label the sample's rows by node id, or else by the table's own index."""
+def row_labels(data: Any, sample: Sample, node: Any, group: Any) -> pd.Index:
+    """Label the sample's rows by node id, with the group if ids repeat, or by the table's index."""
     if node is not None:
-        return pd.Index(sample.frame[node])
+        ids = pd.Index(sample.frame[node])
+        return ids if ids.is_unique else pd.MultiIndex.from_frame(sample.frame[[group, node]])
     return data.index[sample.rows] if isinstance(data, pd.DataFrame) else pd.Index(sample.rows)
+
+
+def _check_cells(nodes: int, terms: int) -> None:
+    remedy = "Use fewer terms, or fit a sample of the groups."
+    check_size("the number of nodes times terms", nodes * terms, MAX_CELLS, remedy)
 
 
 def _in_company(sample: Sample, group: Any, log: WarningLog) -> Bools:

@@ -21,7 +21,7 @@ def check_networks(networks: Networks, estimator: Estimator, log: WarningLog) ->
             _check_assumption_2(networks.m, "error network")
     _check_information(networks, estimator)
     if estimator.quadratic and networks.groups is not None and not estimator.groupwise:
-        size = networks.sample.nobs / networks.groups.count
+        size = len(networks.blocks) / networks.groups.count
         if size < _SMALL_GROUPS:
             log.warn(
                 f"Groups average {size:.1f} members. The robust standard errors of the "
@@ -48,7 +48,7 @@ def _check_assumption_2(weights: sparse.csr_array, what: str) -> None:
 
 def _check_information(networks: Networks, estimator: Estimator) -> None:
     """Refuse if, at τ = 0, the equation for α or τ vanishes, or the two are the same."""
-    n = networks.sample.nobs
+    n = len(networks.blocks)
     grouped = networks.groups is not None
     given = [networks.w, networks.w if networks.m is None else networks.m]
     w, m = (network / growth_rate(network) for network in given)

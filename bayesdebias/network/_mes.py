@@ -20,14 +20,15 @@ def mes(
     data: Any,
     *,
     network: Any,
-    node: str | None = None,
-    group: str | None = None,
+    node: str | list[str] | None = None,
+    group: str | list[str] | None = None,
     error_network: Any = None,
     contextual: bool | Sequence[str] = True,
     normalize: bool = True,
     approach: str = "direct",
     robust: bool | str = True,
     groupwise: bool = False,
+    interval: str = "test",
     seed: int = 0,
 ) -> NetworkResult:
     r"""Estimate peer effects with the matrix exponential social network model.
@@ -50,10 +51,13 @@ def mes(
         $W$. An edge table whose first two columns say who names whom, with an optional ``weight``
         column; a networkx graph; a libpysal ``W`` or ``Graph``; or a sparse or dense matrix in
         the order of the rows. An edge table is directed: list a mutual link both ways.
-    node : str, optional
+    node : str or list of str, optional
         The column of node ids, to which the network is matched by label. Only a matrix needs none.
-    group : str, optional
-        The column of groups, each with its own effect. Links may not cross groups.
+        Ids may repeat between groups, as with one map for several years: the network is then
+        applied within each group.
+    group : str or list of str, optional
+        The column of groups, each with its own effect, or several columns whose combinations are
+        the groups. Links may not cross groups.
     error_network : DataFrame, graph, matrix or False, optional
         $M$, in any of the same forms. None uses ``network``, and False fits a model without τ.
         Where it differs from ``network``, a group may have at most 3,000 nodes.
@@ -71,6 +75,10 @@ def mes(
     groupwise : bool
         For the robust transformation estimator: take the variances to be equal within each group
         when computing standard errors (Remark 1 of the paper).
+    interval : {"test", "wald"}
+        In a model with τ, find the intervals of α, τ, the coefficients and the impacts by
+        inverting a test, which holds where α and τ are hard to tell apart; or as the estimate
+        ± 1.96 standard errors. The two agree where the data are informative.
     seed : int
         Fixes the result's draws, and the trace estimate behind the impacts of a very large
         network. The estimates and their standard errors do not depend on it.
@@ -98,7 +106,8 @@ def mes(
     log = WarningLog()
     estimator = _estimator(approach, robust, groupwise, group)
     normalize = check_flag("normalize", normalize)
-    networks = read_networks(
+    invert = check_choice("interval", interval, ("test", "wald")) == "test"
+    sample, networks = read_networks(
         formula,
         data,
         log,
@@ -110,9 +119,10 @@ def mes(
     )
     with single_thread():
         check_networks(networks, estimator, log)
-        variables = read_variables(formula, networks, contextual, log)
-        solution = solve(networks, variables, estimator, log)
-        return report_mes(solution, formula, row_labels(data, networks.sample, node), seed, log)
+        variables = read_variables(formula, sample, networks, contextual, log)
+        solution = solve(networks, variables, estimator, invert, log)
+        labels = row_labels(data, sample, node, group)
+        return report_mes(solution, formula, sample, labels, seed, log)
 
 
 def _estimator(approach: Any, robust: Any, groupwise: Any, group: Any) -> Estimator:

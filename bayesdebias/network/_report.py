@@ -8,18 +8,26 @@ import pandas as pd
 from scipy import sparse
 
 from bayesdebias._errors import WarningLog
-from bayesdebias.network._design import Networks, NetworkVariables
-from bayesdebias.network._impacts import impacts
+from bayesdebias.data import Sample
+from bayesdebias.network._check import mes_simulator
+from bayesdebias.network._design import Networks
+from bayesdebias.network._impacts import KINDS, impacts
 from bayesdebias.network._plot import objective_surface
 from bayesdebias.network._result import NetworkResult
 from bayesdebias.network._solve import NetworkSolution, decompose
 from bayesdebias.network.algebra.exponential import has_equal_rows
 from bayesdebias.network.estimator.equations import Estimator
+from bayesdebias.numerics import Floats
 from bayesdebias.results import About, Result
 
 
 def report_mes(
-    solution: NetworkSolution, formula: str, labels: pd.Index, seed: int, log: WarningLog
+    solution: NetworkSolution,
+    formula: str,
+    sample: Sample,
+    labels: pd.Index,
+    seed: int,
+    log: WarningLog,
 ) -> NetworkResult:
     """Gather the result; ``labels`` name the sample's rows."""
     model = solution.model
@@ -27,7 +35,7 @@ def report_mes(
     variables = solution.variables
     effects, residuals = decompose(solution)
     pseudo_r2 = float(1 - np.mean(residuals**2) / variables.y.var())
-    about = _describe(formula, networks, variables, solution.estimator, pseudo_r2, log)
+    about = _describe(solution, formula, sample.n_dropped, pseudo_r2, log)
     with np.errstate(all="ignore"):
         surface = objective_surface(solution.ridge, solution.scaling.rates)
     surface["objective"] -= _level(solution)
@@ -41,13 +49,16 @@ def report_mes(
         nobs=model.n,
         about=about,
         diagnostics=_diagnostics(solution),
+        tests=solution.tests(),
         seed=seed,
+        live=mes_simulator(solution, effects, residuals),
         extras={
             "group_effects": pd.Series(effects, groups, name="group_effect"),
-            "residuals": by_row.iloc[np.argsort(networks.sample.rows)],
+            "residuals": by_row.iloc[np.argsort(sample.rows)],
             "pseudo_r2": pseudo_r2,
             "impacts": _impacts(solution, about, seed),
             "surface": surface,
+            "profile": _saved_profile(solution),
         },
     )
 
@@ -76,27 +87,44 @@ def _diagnostics(solution: NetworkSolution) -> dict[str, Any]:
     return found
 
 
+def _saved_profile(solution: NetworkSolution) -> dict[str, Floats] | None:
+    """Put the profile's parameters in the result's order."""
+    profile = solution.profile
+    if profile is None:
+        return None
+    order = solution.order
+    cov = profile.cov[:, order][:, :, order]
+    return replace(profile, params=profile.params[:, order], cov=cov).arrays()
+
+
 def _impacts(solution: NetworkSolution, about: About, seed: int) -> Result | None:
-    model = solution.model
-    names, values, gradient, exact = impacts(
-        model.w, solution.scaling.rates[0], solution.variables, solution.params, seed
-    )
+    variables = solution.variables
+    profile = solution.profile
+    names = [f"{kind}_{variables.names[j]}" for j in variables.peer_of for kind in KINDS]
     if not names:
         return None
-    cov = gradient @ solution.cov @ gradient.T
+    params = np.vstack([solution.params, *([] if profile is None else profile.params)])
+    rate = solution.scaling.rates[0]
+    values, gradient, exact = impacts(solution.model.w, rate, variables, params, seed)
+    cov = gradient[0] @ solution.cov @ gradient[0].T
+    tests = {}
+    if profile is not None:
+        variances = (gradient[1:] @ profile.cov * gradient[1:]).sum(axis=2)
+        for j, name in enumerate(names):
+            tests[name] = profile.test(
+                values[1:, j], variances[:, j], values[0, j], cov[j, j] ** 0.5
+            )
     words = _describe_impacts(about, exact)
-    return Result(names, values, cov, nobs=model.n, about=words, seed=seed)
+    return Result(names, values[0], cov, nobs=solution.model.n, about=words, tests=tests, seed=seed)
 
 
 def _describe(
-    formula: str,
-    networks: Networks,
-    variables: NetworkVariables,
-    estimator: Estimator,
-    pseudo_r2: float,
-    log: WarningLog,
+    solution: NetworkSolution, formula: str, n_dropped: int, pseudo_r2: float, log: WarningLog
 ) -> About:
     """Name the estimator, describe the networks, and say how to read α."""
+    networks = solution.networks
+    variables = solution.variables
+    estimator = solution.estimator
     groups = networks.groups
     w = networks.w
     m = networks.m
@@ -131,7 +159,7 @@ def _describe(
         std_error=_std_error(estimator, groups is not None),
         outcome=variables.outcome,
         formula=formula,
-        n_dropped=networks.sample.n_dropped,
+        n_dropped=n_dropped,
         facts=facts,
         notes=notes,
         warnings=log.messages,

@@ -1,15 +1,21 @@
 """The result of a matrix exponential network model."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesdebias._errors import BayesDebiasError
+from bayesdebias._errors import BayesDebiasError, InputError
+from bayesdebias.data import public
 from bayesdebias.network._plot import plot_surface
-from bayesdebias.results import Result
+from bayesdebias.network.search.profile import RidgeProfile
+from bayesdebias.numerics import Floats
+from bayesdebias.results import Result, Simulator
+
+_PLAUSIBLE = 2.6  # a function must be defined wherever a 99% interval for τ reaches
 
 
 class NetworkResult(Result):
@@ -49,7 +55,7 @@ class NetworkResult(Result):
         -------
         Result
             Terms such as ``direct_x1``, ``indirect_x1`` and ``total_x1``, with standard errors
-            by the delta method.
+            by the delta method, and intervals made as the fit's own are.
 
         Raises
         ------
@@ -61,19 +67,88 @@ class NetworkResult(Result):
             raise BayesDebiasError("The model has no regressors to have impacts. Add some.")
         return impacts
 
+    @public
+    def transform(
+        self, fn: Callable[[pd.Series], Any], *, method: str | None = None, name: str = "transform"
+    ) -> Result:
+        """Estimate functions of the parameters, with intervals made as the fit's own are.
+
+        Parameters
+        ----------
+        fn : callable
+            Takes a Series by term and returns a number, an array, or a dict or Series by name.
+        method : {"delta", "draws"}, optional
+            The delta method, or ``fn`` applied to each draw. By default the standard errors are
+            the delta method's, and the intervals invert the fit's test along the ridge.
+        name : str
+            The term's name, if ``fn`` gives none.
+
+        Returns
+        -------
+        Result
+            ``fn`` at the estimates, with its uncertainty.
+        """
+        saved = self._extras.get("profile")
+        if method is not None or saved is None:
+            return super().transform(fn, method=method, name=name)
+        profile = RidgeProfile(**saved)
+        delta = self._by_delta(fn, self._params, self._cov, name)
+        given = {}
+        for j, (params, cov) in enumerate(zip(profile.params, profile.cov, strict=True)):
+            with contextlib.suppress(InputError):
+                given[j] = self._by_delta(fn, params, cov, name)
+        undefined = np.delete(profile.statistics, list(given))
+        if len(given) < 3 or (undefined < _PLAUSIBLE).any():
+            return super().transform(fn, name=name)
+        profile = profile.take(np.array(list(given)))
+        values = np.array([one._params for one in given.values()])
+        variances = np.array([one._cov.diagonal() for one in given.values()])
+        tests = {
+            term: profile.test(values[:, j], variances[:, j], delta._params[j], error)
+            for j, (term, error) in enumerate(delta.std_errors.items())
+            if error > 0
+        }
+        return self._derived(
+            "functions of the parameters",
+            delta._terms,
+            delta._params,
+            delta._cov,
+            std_error=delta._about.std_error,
+            diagnostics={"method": "delta"},
+            tests=tests,
+        )
+
+    def _by_delta(
+        self, fn: Callable[[pd.Series], Any], params: Floats, cov: Floats, name: str
+    ) -> Result:
+        normal = Result(self._terms, params, cov, nobs=self._nobs, about=self._about)
+        return normal.transform(fn, method="delta", name=name)
+
+    def _simulator(self) -> Simulator:
+        return self._require_live("check()")
+
     def _summary_tables(self) -> Mapping[str, pd.DataFrame]:
-        alpha, error = self.params["alpha"], self.std_errors["alpha"]
-        margin = stats.norm.ppf(0.975) * np.array([-1, 1])
+        alpha = self.params["alpha"]
         with np.errstate(over="ignore"):
-            limits = -np.expm1(alpha - margin * error)
-            rows = {"1 - exp(alpha)": [-np.expm1(alpha), np.exp(alpha) * error, *limits]}
+            limits = -np.expm1(self.conf_int().loc["alpha"].to_numpy()[::-1])
+            error = np.exp(alpha) * self.std_errors["alpha"]
+            rows = {"1 - exp(alpha)": [-np.expm1(alpha), error, *limits]}
         if "alpha_plus_tau" in self._diagnostics:
             total = self._diagnostics["alpha_plus_tau"]
             error = self._diagnostics["alpha_plus_tau_std_error"]
-            rows["alpha + tau"] = [total, error, *(total + margin * error)]
+            rows["alpha + tau"] = [total, error, *self._limits_of_sum(total, error)]
         columns = ["Estimate", "Std. error", "2.5%", "97.5%"]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
         return {"Peer effects": table.rename_axis("Quantity")}
+
+    def _limits_of_sum(self, total: float, error: float) -> Floats:
+        critical = stats.norm.ppf([0.975])
+        saved = self._extras.get("profile")
+        if saved is None:
+            return total + critical * np.array([-error, error])
+        profile = RidgeProfile(**saved)
+        test = profile.test(profile.params[:, :2].sum(axis=1), profile.cov[:, 0, 0], total, error)
+        return np.ravel(test.hull(critical))
 
     def _plot_objective(self, ax: Any) -> Any:
         roots = self._diagnostics["roots"]

@@ -11,9 +11,14 @@ from bayesdebias.network.estimator.equations import Estimator, NetworkEquations,
 from bayesdebias.network.estimator.model import NetworkModel
 from bayesdebias.network.estimator.variance import NetworkFit, estimate
 from bayesdebias.network.search.diagnostics import diagnose
+from bayesdebias.network.search.inversion import GivenTau, follow_ridge
+from bayesdebias.network.search.profile import RidgeProfile
 from bayesdebias.network.search.ridge import Ridge
 from bayesdebias.network.search.roots import Candidate, find_candidates
 from bayesdebias.numerics import Floats, Ints
+from bayesdebias.results import InvertedTest
+
+_FEWEST_POINTS = 3  # of τ: the estimate and one on each side
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class NetworkSolution:
     separation: dict[str, float | bool]  # the evidence on how well α is told from τ
     params: Floats  # β, α, and as far as the model has them, τ and σ²
     cov: Floats
+    profile: RidgeProfile | None  # None without τ, or for Wald intervals
 
     @property
     def model(self) -> NetworkModel:
@@ -49,9 +55,23 @@ class NetworkSolution:
         end = k + len(self.scaling.rates)
         return np.r_[k:end, :k, end : len(self.params)]
 
+    def tests(self) -> dict[str, InvertedTest]:
+        """Invert the test for α, τ and each coefficient, where there is a profile."""
+        if self.profile is None:
+            return {}
+        scales = np.sqrt(self.cov.diagonal())
+        return {
+            term: self.profile.term_test(j, self.params[j], scales[j])
+            for j, term in enumerate(self.terms[: self.model.k + 2])
+        }
+
 
 def solve(
-    networks: Networks, variables: NetworkVariables, estimator: Estimator, log: WarningLog
+    networks: Networks,
+    variables: NetworkVariables,
+    estimator: Estimator,
+    invert: bool,
+    log: WarningLog,
 ) -> NetworkSolution:
     """Find the best root of the estimating equations, with its covariance."""
     model, scaling = standardise(networks, variables, estimator)
@@ -61,11 +81,43 @@ def solve(
         ridge = Ridge(model)
         candidates = find_candidates(equations, ridge)
         fit = estimate(equations, candidates[0].root.x)
-        separation = diagnose(equations, ridge, candidates, fit, scaling.rates, log)
+        separation = diagnose(equations, ridge, candidates, fit, scaling.rates, invert, log)
+        points = follow_ridge(equations, ridge, candidates, fit) if invert and model.has_tau else []
     params, cov = scaling.restore(fit.theta, fit.cov)
+    profile = None
+    if len(points) >= _FEWEST_POINTS:
+        profile = _profile(points, scaling, params, cov)
+    elif invert and model.has_tau:
+        log.warn(
+            "The equation for alpha has no root once tau is moved from its estimate, so no test "
+            "could be inverted. The intervals are Wald's, and may be far too short. Try "
+            "error_network=False, or another value of robust."
+        )
     return NetworkSolution(
-        networks, variables, estimator, scaling, ridge, candidates, fit, separation, params, cov
+        networks,
+        variables,
+        estimator,
+        scaling,
+        ridge,
+        candidates,
+        fit,
+        separation,
+        params,
+        cov,
+        profile,
     )
+
+
+def _profile(points: list[GivenTau], scaling: Scaling, params: Floats, cov: Floats) -> RidgeProfile:
+    """Convert the points to the user's units, with any σ² held at its estimate."""
+    size = len(points[0].theta)
+    given = np.tile(params, (len(points), 1))
+    covs = np.zeros((len(points), *cov.shape))
+    covs[:, size:, size:] = cov[size:, size:]
+    for j, point in enumerate(points):
+        given[j, :size], covs[j, :size, :size] = scaling.restore(point.theta, point.cov)
+    tau, z, guard = np.array([(point.tau, point.z, point.guard) for point in points]).T
+    return RidgeProfile(tau, z, guard, given, covs)
 
 
 def decompose(solution: NetworkSolution) -> tuple[Floats, Floats]:

@@ -227,7 +227,7 @@ def test_a_contextual_term_that_repeats_a_regressor_is_dropped():
 def test_nothing_to_explain_is_refused():
     with pytest.raises(bd.IdentificationError, match="predicted perfectly by 'copy'"):
         fit(DATA.assign(copy=3 * DATA["y"]), W, formula="y ~ x1 + copy")
-    with pytest.raises(bd.IdentificationError, match="within groups"):
+    with pytest.raises(bd.IdentificationError, match="constant within groups"):
         fit(DATA.assign(y=DATA["group"] / 3), W)
     with pytest.raises(bd.IdentificationError, match="too few"):
         fit(*simulate(groups=1, size=8))

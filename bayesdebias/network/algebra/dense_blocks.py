@@ -97,30 +97,24 @@ def conjugate_diagonal_derivatives(
     return derivatives
 
 
-def exponential_traces(w: sparse.csr_array, t: float, seed: int) -> tuple[Floats, bool]:
-    """Find tr(W^j exp(tW)) for j = 0, 1, 2, and say whether they are exact.
+def power_traces(w: sparse.csr_array, count: int, seed: int) -> tuple[Floats, bool]:
+    """Find tr(W^j) for j below ``count``, and say whether they are exact.
 
     In very large blocks several nodes share a column of the identity, with random signs. That is
     Hutchinson's unbiased estimator, and it is left only the walks of three or more steps.
     """
     blocks = components(w)
     exact = bool((np.bincount(blocks).astype(float) ** 2).sum() <= _EXACT_CELLS)
-    traces = np.zeros(3)
+    traces = np.zeros(count)
     for number, stack in enumerate(stacks(blocks)):
         part = stack.part(w)
         n = len(stack.rows)
         width = stack.width if exact else min(stack.width, _PROBES)
         at = (np.arange(n), stack.position % width)
-        probes = np.zeros((n, width))
-        probes[at] = signs = stream(seed, number).choice([-1.0, 1.0], n)
-        once = part @ probes
-        one_step = signs @ once[at]
-        two_steps = signs @ (part @ once)[at]
-        two_steps -= part.multiply(part.T).sum()
-        # The errors in tr(W), which is zero, and in tr(W²) are known, and are taken out.
-        traces -= [t * one_step + t**2 / 2 * two_steps, one_step + t * two_steps, two_steps]
-        values = Exponential(part).apply(t, probes)
-        for j in range(3):
-            traces[j] += signs @ values[at]
-            values = part @ values
+        walks = np.zeros((n, width))
+        walks[at] = signs = stream(seed, number).choice([-1.0, 1.0], n)
+        for j in range(1, count):
+            walks = part @ walks
+            traces[j] += signs @ walks[at]
+    traces[:3] = len(blocks), 0.0, w.multiply(w.T).sum()
     return traces, exact

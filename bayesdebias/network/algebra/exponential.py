@@ -92,6 +92,14 @@ class AnchoredSeries:
         return taylor_sum(self._derivatives(anchor), t - anchor)
 
 
+def series_weights(t: Floats) -> Floats:
+    """Give t^j / j!, (P, K), for as long as that exceeds rounding error at any of ``t``."""
+    weights = [np.ones(len(t))]
+    while np.abs(weights[-1]).max() > 1e-15:
+        weights.append(weights[-1] * t / len(weights))
+    return np.column_stack(weights)
+
+
 def taylor_sum(derivatives: Floats, step: float) -> Floats:
     """Sum a Taylor series from its derivatives, which run along the first axis."""
     count = len(derivatives)

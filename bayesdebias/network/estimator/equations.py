@@ -90,6 +90,29 @@ class NetworkEquations:
         network = self.for_networks(zeta, r, v, sigma2)
         return np.concatenate([fixed.z.T @ v, network, variance])
 
+    def linear_parts(self, tau: float, d: Floats, r: Floats, v: Floats) -> Floats:
+        """Give l (n, 2), where the equations for α and τ are l'V plus a form quadratic in V.
+
+        For α it holds the peers' expected outcomes, which alone tell α from τ where M = W.
+        """
+        estimator = self.estimator
+        fixed = self.model.at(tau)
+        parts = np.zeros((self.model.n, 2))
+        if estimator.quadratic:
+            return parts
+        weights = self.centring(tau)
+        expected = d - v
+        parts[:, 0] = self.model.conjugate(tau, expected)
+        if estimator.published:
+            parts -= np.column_stack([weights.a * expected, weights.b * (r - v)])
+        elif estimator.robust:
+            parts[:, 0] = weights.share * (parts[:, 0] - weights.a * fixed.project(expected))
+        return fixed.project(parts)
+
+    def peers(self, zeta: Floats) -> Floats:
+        """Compute Td, which is the derivative of d in α."""
+        return self._outcome(*unpack(zeta))[:, 1]
+
     def for_networks(self, zeta: Floats, r: Floats, v: Floats, sigma2: float) -> Floats:
         """Evaluate the equations for α and τ, as the module's docstring writes them."""
         model = self.model

@@ -126,7 +126,7 @@ class Slice:
         self.z = self.project(carried)[:, :-2]  # Z(τ)
         gram = self.z.T @ self.z
         finite = np.isfinite(gram).all()
-        self._inverse = np.linalg.pinv(gram, hermitian=True) if finite else gram * np.nan
+        self.inverse_gram = np.linalg.pinv(gram, hermitian=True) if finite else gram * np.nan
 
     def project(self, values: Floats) -> Floats:
         """Multiply (n,) or (n, k) by Q."""
@@ -136,10 +136,10 @@ class Slice:
     def coefficients(self, values: Floats) -> Floats:
         """Regress on Z(τ), as in (4.8), refining once to undo the squared condition number."""
         values = self.project(values)
-        beta = self._inverse @ (self.z.T @ values)
-        return beta + self._inverse @ (self.z.T @ (values - self.z @ beta))
+        beta = self.inverse_gram @ (self.z.T @ values)
+        return beta + self.inverse_gram @ (self.z.T @ (values - self.z @ beta))
 
     def residuals(self, values: Floats) -> Floats:
         """Remove the group effects and the regressors."""
         values = self.project(values)
-        return values - self.z @ (self._inverse @ (self.z.T @ values))
+        return values - self.z @ (self.inverse_gram @ (self.z.T @ values))

@@ -35,6 +35,7 @@ class NetworkFit:
 
     theta: Floats
     cov: Floats
+    omega: Floats  # the variance of the equations
     evidence: dict[str, float]
     repaired: bool  # whether the corrected Ω was not positive definite
 
@@ -72,8 +73,8 @@ def estimate(equations: NetworkEquations, zeta: Floats) -> NetworkFit:
         # Ψ of Theorem 3.2: the information equality, for scores multiplied by these factors.
         factors = np.concatenate([np.ones(model.k), -np.ones(len(zeta)), [2 * sigma2]]) * sigma2
         bread = -normal / factors
-    omega, repaired = _repair(omega, crude)
-    return NetworkFit(theta, sandwich(bread, omega), evidence, repaired)
+    omega, repaired = repair(omega, crude)
+    return NetworkFit(theta, sandwich(bread, omega), omega, evidence, repaired)
 
 
 def _homoskedastic_omega(
@@ -123,6 +124,21 @@ def _error_moments(standard: Floats, u: Floats, groups: Groups) -> tuple[float, 
     return float(skewness), float(kurtosis)
 
 
+def error_variances(equations: NetworkEquations, tau: float, v: Floats) -> Floats:
+    """Estimate each error's variance, as far as the estimator lets them differ."""
+    model = equations.model
+    estimator = equations.estimator
+    groups = model.groups
+    if not estimator.robust:
+        return np.full(model.n, v @ v / model.dof)
+    if estimator.direct:
+        # (4.35). Many come out negative; they are unbiased only if left so.
+        return squared_projection_inverse(model.at(tau).u, groups).apply(v**2)
+    if estimator.groupwise:
+        return groups.row_totals(v**2) / (groups.sizes - 1)[groups.codes]
+    return v**2
+
+
 def _robust_omega(
     equations: NetworkEquations, tau: float, d: Floats, r: Floats, v: Floats
 ) -> tuple[Floats, Floats, dict[str, float]]:
@@ -133,14 +149,7 @@ def _robust_omega(
     k = model.k
     count = 1 + model.has_tau
     weights = equations.centring(tau)
-    groups = model.groups
-    if estimator.direct:
-        # (4.35). Many come out negative; they are unbiased only if left so.
-        variances = squared_projection_inverse(fixed.u, groups).apply(v**2)
-    elif estimator.groupwise:
-        variances = groups.row_totals(v**2) / (groups.sizes - 1)[groups.codes]
-    else:
-        variances = v**2
+    variances = error_variances(equations, tau, v)
     clipped = np.maximum(variances, 0.0)
 
     linear = np.column_stack([fixed.z, np.zeros((model.n, count))])
@@ -202,7 +211,7 @@ def _parts(model: NetworkModel, tau: float) -> Iterator[_Part]:
         yield _Part(stack.rows, Groups.of(model.groups.codes[stack.rows]), t, errors)
 
 
-def _repair(omega: Floats, crude: Floats) -> tuple[Floats, bool]:
+def repair(omega: Floats, crude: Floats) -> tuple[Floats, bool]:
     """Put the uncorrected variance in any direction where the corrected one is negative."""
     if not (np.isfinite(omega).all() and np.isfinite(crude).all()):
         raise ConvergenceError(

@@ -31,9 +31,13 @@ def diagnose(
     candidates: list[Candidate],
     estimate: NetworkFit,
     rates: Floats,
+    inverted: bool,
     log: WarningLog,
 ) -> dict[str, float | bool]:
-    """Warn about each sign that is present, and return the evidence on α and τ."""
+    """Warn about each sign that is present, and return the evidence on α and τ.
+
+    ``inverted`` says that the intervals come from inverting a test.
+    """
     model = equations.model
     zeta = candidates[0].root.x
     block = slice(model.k, model.k + len(zeta))
@@ -51,10 +55,7 @@ def diagnose(
         return {}
 
     correlation = float(cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]))
-    # Heteroskedasticity inflates differences in the objective as it does the variance of α given τ.
-    width = ridge.crests[ridge.peaks()[0]].width
-    inflation = np.clip(cov[0, 0] * (1 - correlation**2) / width**2, 1.0, _MOST_INFLATION)
-    floor = candidates[0].objective - NEAR * inflation
+    floor = candidates[0].objective - NEAR * inflation(ridge, cov)
     on_ridge = not model.separate or correlation < _RIDGE_CORRELATION
     uses_signal = not equations.estimator.quadratic
     if len(candidates) > 1 and candidates[1].objective > floor:
@@ -68,12 +69,28 @@ def diagnose(
     else:
         sign = ""
     if sign:
+        effect = (
+            "Their standard errors, and those of the contextual terms and impacts, mislead. The "
+            "intervals allow for it, so report those"
+            if inverted
+            else "Their intervals, and those of the contextual terms and impacts, may be far too "
+            "short. Use interval='test'"
+        )
         log.warn(
-            f"alpha and tau are weakly separated: {sign}. Their intervals, and those of the "
-            "contextual terms and impacts, may be far too short. Report alpha + tau, or use "
-            "another error_network, or error_network=False; see plot('objective')."
+            f"alpha and tau are weakly separated: {sign}. {effect}; or report alpha + tau, or use "
+            "another error_network, or error_network=False. See plot('objective')."
         )
     return {"alpha_tau_correlation": correlation, "weakly_separated": bool(sign)}
+
+
+def inflation(ridge: Ridge, cov: Floats) -> float:
+    """Measure how heteroskedasticity inflates differences in the objective.
+
+    It does so as it does the variance of α given τ; ``cov`` is that of the two.
+    """
+    given_tau = cov[0, 0] - cov[0, 1] ** 2 / cov[1, 1]
+    width = ridge.crests[ridge.peaks()[0]].width
+    return float(np.clip(given_tau / width**2, 1.0, _MOST_INFLATION))
 
 
 def plausible_range(ridge: Ridge, drop: float) -> tuple[float, float]:
