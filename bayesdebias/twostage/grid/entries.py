@@ -180,22 +180,23 @@ def find_owners(outputs: Outputs, probes: Floats, count: int) -> Ints | None:
     uniform = np.stack([outputs(probe) for probe in probes])
     owners, index = np.full(uniform.shape[1], -1), np.arange(count)
     for other in range(1, len(probes)):
-        new = _differ(uniform[other], uniform[0]) & (owners < 0)
+        new = differ(uniform[other], uniform[0]) & (owners < 0)
         owners[new] = 0
         for bit in range((count - 1).bit_length() if new.any() else 0):
             moved = outputs(probes[other * (index >> bit & 1)])
-            owners[new & _differ(moved, uniform[0])] += 1 << bit
+            owners[new & differ(moved, uniform[0])] += 1 << bit
     if owners.max() >= count:
         return None
     rng = np.random.default_rng(0)  # a check that passes leaves no trace in the numbers
     for chosen in rng.integers(len(probes), size=(_CHECKS, count)):
         expected = np.take_along_axis(uniform, chosen[owners][None], axis=0)[0]
-        if _differ(outputs(probes[chosen]), expected).any():
+        if differ(outputs(probes[chosen]), expected).any():
             return None
     return owners
 
 
-def _differ(one: Floats, other: Floats) -> Bools:
+def differ(one: Floats, other: Floats) -> Bools:
+    """Tell which numbers differ by more than rounding."""
     scale = np.median(np.abs(np.nan_to_num(other, posinf=0, neginf=0)))
     return ~np.isclose(one, other, rtol=1e-10, atol=1e-12 * scale, equal_nan=True)
 

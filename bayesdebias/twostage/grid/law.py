@@ -200,10 +200,10 @@ def rounding_share(law: Law, direction: Floats) -> float:
     and at worst adds Sheppard's h² / 12.
     """
     grid = law.family.grid
-    if grid.steps is None:
+    if grid.steps is None or not direction.any():
         return 0.0
-    along = grid.points @ (direction / np.linalg.norm(direction))
+    along = grid.points @ direction
     variances = law.posterior @ along**2 - (law.posterior @ along) ** 2
-    steps = law.posterior @ grid.steps
+    steps = law.posterior @ np.linalg.norm(grid.steps * direction, axis=1)
     rounding = steps**2 / 12 * np.exp(-2 * np.pi**2 * variances / steps**2)
     return float(rounding.mean() / (law.prior @ along**2 - (law.prior @ along) ** 2).mean())

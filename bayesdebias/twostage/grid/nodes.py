@@ -33,7 +33,7 @@ class Grid:
     scales: Floats  # (b,), the prior standard deviation of each one's coefficient
     n_tilted: int  # how many of the statistics the covariates tilt
     start: Floats  # (b,), the coefficients of a plain law
-    steps: Floats | None  # (K,), the distance between neighbours; None if the nodes are exact
+    steps: Floats | None  # (K, d), the distance between neighbours; None if the nodes are exact
 
 
 def line(reach: float) -> Grid:
@@ -41,7 +41,7 @@ def line(reach: float) -> Grid:
     half = np.arange(0, np.arcsinh(reach / 2) + _STEP, _STEP)
     even = np.concatenate([-half[:0:-1], half])
     steps = 2 * _STEP * np.cosh(even)
-    return _near_normal(2 * np.sinh(even)[:, None], steps)
+    return _near_normal(2 * np.sinh(even)[:, None], steps[:, None])
 
 
 def ball(axes: int) -> Grid:
@@ -50,7 +50,7 @@ def ball(axes: int) -> Grid:
     side = step * np.arange(-int(radius / step), int(radius / step) + 1)
     points = np.array(list(itertools.product(side, repeat=axes)))
     points = points[np.linalg.norm(points, axis=1) <= radius]
-    return _near_normal(points, np.full(len(points), step))
+    return _near_normal(points, np.full(points.shape, step))
 
 
 def classes(count: int) -> Grid:
@@ -60,24 +60,30 @@ def classes(count: int) -> Grid:
     return Grid(indicators, np.zeros(count), indicators, free, count - 1, 0 * free, None)
 
 
-def simplex(parts: int) -> tuple[Grid, Floats]:
-    """Cover shares that sum to one, with a Dirichlet law that may bend; also give the shares."""
+def simplex(typical: Floats) -> tuple[Grid, Floats]:
+    """Cover shares that sum to one, with a Dirichlet law that may bend; also give the shares.
+
+    The lattice is drawn part of the way towards the ``typical`` shares, so rare ones get nodes.
+    """
+    parts = len(typical)
     size = _FINEST_SHARES.get(parts) or max(
         n for n in range(1, 30) if n == 1 or math.comb(n + parts - 1, n) <= _MOST_SHARE_NODES
     )
     chosen = itertools.combinations_with_replacement(range(parts), size)
     counts = np.array([np.bincount(each, minlength=parts) for each in chosen])
-    # The faces are just inside the simplex, where every likelihood is finite.
-    shares = (counts + 0.01) / (size + 0.01 * parts)
-    points = (shares[:, 1:] - 1 / parts) / shares[:, 1].std()
-    logs = np.log(shares + 0.25 / size)  # of a face's whole cell, not of its node
-    logs -= logs.mean()
+    weights = np.sqrt(typical)
+    weighted = (counts + 0.01) * weights  # the faces lie just inside, where likelihoods are finite
+    totals = weighted.sum(axis=1, keepdims=True)
+    shares, steps = weighted / totals, weights / totals
+    spread = shares[:, 1:].std(axis=0)
+    points = (shares - typical)[:, 1:] / spread
+    logs = np.log(shares + steps / 4)  # of a face's whole cell, not of its node
     faces = (counts == 0).astype(float)
-    statistics = np.column_stack([points, logs, _products(points) / 2, faces])
+    statistics = np.column_stack([points, logs - logs.mean(axis=0), _products(points) / 2, faces])
     scales = np.full(statistics.shape[1], _SHARES_BEND)
     scales[: 2 * parts - 1] = FREE
-    steps = np.full(len(shares), 1 / size / shares[:, 1].std())
-    log_mass = np.log(0.5) * faces.sum(axis=1)
+    log_mass = np.log(steps).sum(axis=1) - np.log(2) * faces.sum(axis=1)
+    steps = steps[:, 1:] / spread
     return Grid(points, log_mass, statistics, scales, 2 * parts - 1, 0 * scales, steps), shares
 
 
@@ -92,7 +98,7 @@ def _near_normal(points: Floats, steps: Floats) -> Grid:
     scales = np.repeat([FREE, _BEND, FREE, _BEND], sizes)
     start = np.zeros(len(scales))
     start[2 * axes : sum(sizes[:3])] = -0.5 * np.eye(axes)[np.triu_indices(axes)]
-    return Grid(points, axes * np.log(steps), statistics, scales, 2 * axes, start, steps)
+    return Grid(points, np.log(steps).sum(axis=1), statistics, scales, 2 * axes, start, steps)
 
 
 def _products(points: Floats) -> Floats:

@@ -9,7 +9,7 @@ from scipy import special
 from bayesdebias._errors import some
 from bayesdebias.numerics import Floats, Ints, covariance_root
 from bayesdebias.twostage.grid import nodes
-from bayesdebias.twostage.grid.entries import Declined, Entries
+from bayesdebias.twostage.grid.entries import Declined, Entries, differ
 from bayesdebias.twostage.grid.law import Family, Law, fit_law, relative_likelihood
 
 _MOST_CELLS = 30_000_000  # entries times nodes; a fit holds about ten such tables
@@ -52,10 +52,7 @@ def place(entries: Entries, used: Ints) -> Placed:
         levels = entries.probes
         return _tabulated(entries, used, nodes.classes(len(levels)), levels, levels[0], levels[1:])
     if entries.kinds[0] == "shares":
-        count = len(entries.kinds)
-        grid, shares = nodes.simplex(count)
-        around = (np.eye(count) + 1) / (count + 1)
-        return _tabulated(entries, used, grid, shares, around.mean(axis=0), around)
+        return _on_simplex(entries, used)
     scale = _from_draws(entries)
     axes = scale.root.shape[1]
     grid = nodes.line(_REACHES[0]) if axes == 1 else nodes.ball(axes)
@@ -83,6 +80,41 @@ def marginal_law(entries: Entries, placed: Placed) -> Law:
 def undetermined(entries: Entries) -> Declined:
     """Word the refusal of effects about whose law the data say too little."""
     return Declined(f"the data alone hardly determine how {some(entries.names)} varies")
+
+
+def _on_simplex(entries: Entries, used: Ints) -> Placed:
+    members = _lumps(entries)
+    typical = members @ entries.pooled.mean(axis=0)
+    members = members[np.argsort(-typical, kind="stable")]
+    grid, shares = nodes.simplex(np.sort(typical)[::-1])
+    evenly = members / members.sum(axis=1, keepdims=True)
+    around = (np.eye(len(members)) + 1) / (len(members) + 1) @ evenly
+    return _tabulated(entries, used, grid, shares @ evenly, around.mean(axis=0), around)
+
+
+def _lumps(entries: Entries) -> Floats:
+    """Merge the categories that the second stage does not tell apart; give each lump's members.
+
+    That keeps the lattice fine when a formula uses two topics of twenty. It is exact if how a lump
+    is split enters the likelihood as a factor of its own, as it does a multinomial's.
+    """
+    generated, probes = entries.generated({}), entries.probes
+    apart = np.eye(probes.shape[1])
+    keys: list[Floats] = []
+    lumps = []
+    for vertex in apart:
+        key = generated((probes[0] + vertex) / 2)
+        same = [number for number, other in enumerate(keys) if not differ(key, other).any()]
+        lumps.append(same[0] if same else len(keys))
+        keys += [] if same else [key]
+    members = np.eye(len(keys))[lumps].T
+    terms = entries.terms({})
+    contrasts = []
+    for split in probes[:2]:
+        within = members * split / (members @ split)[:, None]
+        one, other = (entries.by_entry(terms(members @ probe @ within)) for probe in probes[2:4])
+        contrasts.append(one - other)
+    return members if len(keys) > 1 and np.allclose(*contrasts, atol=1e-6) else apart
 
 
 def _with_outliers(entries: Entries, used: Ints, scale: _Scale, placed: Placed, law: Law) -> Placed:
@@ -119,6 +151,8 @@ def _from_draws(entries: Entries) -> _Scale:
         "logit": lambda draws: special.logit(np.clip(draws, tiny, 1 - 1e-16)),
     }
     linear = np.column_stack([forward[k](entries.pooled[:, j]) for j, k in enumerate(links)])
+    if len(links) > 1 and not any(links) and _ignores_level(entries):
+        linear = linear - linear.mean(axis=1, keepdims=True)
     lower, centre, upper = np.quantile(linear, [0.16, 0.5, 0.84], axis=0)
     if (upper <= lower).any():
         raise undetermined(entries)
@@ -129,6 +163,12 @@ def _from_draws(entries: Entries) -> _Scale:
         return _Scale(links, centre, (upper - lower)[:, None] / 2 * covariance_root(correlation))
     root = linear.std(axis=0)[:, None] * directions[:, free] * np.sqrt(variances[free])
     return _Scale(links, linear.mean(axis=0), root)
+
+
+def _ignores_level(entries: Entries) -> bool:
+    """Tell whether adding a constant to an entry's numbers changes nothing, as in a softmax."""
+    probe, outputs = entries.probes[0], (entries.terms({}), entries.generated({}))
+    return not any(differ(output(probe + 1), output(probe)).any() for output in outputs)
 
 
 def _link(transform: str, draws: Floats) -> str:

@@ -113,7 +113,21 @@ def on_grid(
     ``covariates`` (n, c) are the second stage's terms that are not generated, and ``absorbed`` has
     the codes (n,) of each effect that it absorbs.
     """
-    uses = _find_uses(likelihood, generated)
+    large = [name for name in likelihood.others if likelihood.point[name].size >= FEWEST_ENTRIES]
+    uses = _find_uses(likelihood, generated, large)
+    try:
+        return _replace_prior(uses, covariates, absorbed, seed, log)
+    except Declined:
+        if not any(name in use.entries.names for name in large for use in uses):
+            raise
+    # A companion that hardly varies, such as a slope beside the intercept, has no law to find.
+    return _replace_prior(_find_uses(likelihood, generated, []), covariates, absorbed, seed, log)
+
+
+def _replace_prior(
+    uses: Sequence[_Use], covariates: Floats, absorbed: Sequence[Ints], seed: int, log: WarningLog
+) -> Refitted:
+    generated = uses[0].generated
     laws = [_fit(use, covariates, absorbed) for use in uses]
     doubts = [_check(use, *fit) for use, fit in zip(uses, laws, strict=True)]
     cells = sum(len(variable.entries) for variable in generated.variables.values())
@@ -140,14 +154,14 @@ def on_grid(
     )
 
 
-def _find_uses(likelihood: Likelihood, generated: Sampled) -> list[_Use]:
+def _find_uses(likelihood: Likelihood, generated: Sampled, companions: Sequence[str]) -> list[_Use]:
     """Find each set of entries that has enough of them for a law; the rest keep their posterior."""
     waiting = sorted(likelihood.effects, key=lambda name: -likelihood.point[name].size)
     others, uses = list(likelihood.others), []
     while waiting and likelihood.point[waiting[0]].size >= FEWEST_ENTRIES:
         effect, *waiting = waiting
-        large = [name for name in others if likelihood.point[name].size >= FEWEST_ENTRIES]
-        entries = find_entries(likelihood, effect, [*waiting, *large])
+        free = [name for name in companions if name in others]
+        entries = find_entries(likelihood, effect, [*waiting, *free])
         waiting = [name for name in waiting if name not in entries.names]
         others = [name for name in others if name not in entries.names]
         uses.append(_Use(entries, generated))
