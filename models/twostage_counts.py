@@ -20,7 +20,7 @@ from models._study import options, performance, replicate, show
 TRIALS, DRAWS = 10, 1000
 
 
-def _from_grid(rng, points, log_density):
+def from_grid(rng, points, log_density):
     """Draw (DRAWS, groups) from densities (groups, points) on an even grid."""
     masses = special.softmax(log_density, axis=1)
     levels = np.cumsum(masses, axis=1) - masses / 2
@@ -31,7 +31,7 @@ def uniform(pm, rng, score):
     """Chances from Beta(3, 5), ten trials each, and a uniform prior."""
     effects = stats.beta.ppf(special.ndtr(score), 3, 5)
     wins = rng.binomial(TRIALS, effects)
-    pm.Beta("effect", 1, 1, dims="group")
+    pm.Binomial("wins", TRIALS, pm.Beta("effect", 1, 1, dims="group"), observed=wins)
     return effects, rng.beta(1 + wins, 1 + TRIALS - wins, (DRAWS, len(score))), {}
 
 
@@ -39,7 +39,8 @@ def hierarchical(pm, rng, score):
     """Use the same chances, with a beta prior whose parameters are learned."""
     effects = stats.beta.ppf(special.ndtr(score), 3, 5)
     wins = rng.binomial(TRIALS, effects)
-    pm.Beta("effect", *(pm.LogNormal(name, 1, 2) for name in "ab"), dims="group")
+    chances = pm.Beta("effect", *(pm.LogNormal(name, 1, 2) for name in "ab"), dims="group")
+    pm.Binomial("wins", TRIALS, chances, observed=wins)
     a, b = (side.ravel() for side in np.meshgrid(*[np.geomspace(0.5, 50, 200)] * 2))
     counts = np.bincount(wins, minlength=TRIALS + 1)
     log_posterior = counts @ stats.betabinom.logpmf(np.arange(TRIALS + 1)[:, None], TRIALS, a, b)
@@ -53,16 +54,18 @@ def log_odds(pm, rng, score):
     """Log odds from N(-0.5, 1), ten trials each, and a N(0, 2²) prior."""
     effects, points = score - 0.5, np.linspace(-12, 12, 1000)
     wins = rng.binomial(TRIALS, special.expit(effects))[:, None]
-    pm.Normal("effect", 0, 2, dims="group")
+    logit = pm.Normal("effect", 0, 2, dims="group")
+    pm.Binomial("wins", TRIALS, logit_p=logit, observed=wins[:, 0])
     log_density = wins * points - TRIALS * np.logaddexp(0, points) - points**2 / 8
-    return effects, _from_grid(rng, points, log_density), {}
+    return effects, from_grid(rng, points, log_density), {}
 
 
 def rates(pm, rng, score):
     """Rates from Gamma(3, 1), two Poisson counts each, and a flat prior."""
     effects = stats.gamma.ppf(special.ndtr(score), 3)
-    pm.HalfFlat("effect", dims="group")
-    return effects, rng.gamma(rng.poisson(2 * effects) + 1, 0.5, (DRAWS, len(score))), {}
+    counts = rng.poisson(2 * effects)
+    pm.Poisson("counts", 2 * pm.HalfFlat("effect", dims="group"), observed=counts)
+    return effects, rng.gamma(counts + 1, 0.5, (DRAWS, len(score))), {}
 
 
 DESIGNS = {design.__name__: design for design in (uniform, hierarchical, log_odds, rates)}

@@ -22,7 +22,7 @@ _USUAL_RHAT = 1.01
 _UNMIXED_SHARE = 0.25
 _WORST_SIZE = 100
 _TYPICAL_SIZE = 200
-_BY_CHANCE = 1e-4  # short chains raise the limits to what independent draws pass this rarely
+_BY_CHANCE = 1e-4  # short chains widen the limits to what independent draws pass this rarely
 
 
 def check_mixing(draws: xr.Dataset, divergences: int | None, log: WarningLog) -> dict[str, Any]:
@@ -36,11 +36,11 @@ def check_mixing(draws: xr.Dataset, divergences: int | None, log: WarningLog) ->
         rhat, size = rhat_and_size(chains[:, :, np.append(typical, suspects)])
         rhats.append(float(rhat.max()))
         sizes.append(float(size.min()))
-        usual = max(_USUAL_RHAT, _by_chance(chains, _BY_CHANCE))
-        worst = max(_WORST_RHAT, _by_chance(chains, _BY_CHANCE / chains.shape[2]))
+        usual = max(_USUAL_RHAT, _by_chance(chains, _BY_CHANCE)[0])
+        rare_rhat, rare_size = _by_chance(chains, _BY_CHANCE / chains.shape[2])
+        worst, least = max(_WORST_RHAT, rare_rhat), min(_WORST_SIZE, rare_size)
         if rhat.max() > worst or (rhat[: len(typical)] > usual).mean() > _UNMIXED_SHARE:
             unmixed.append(name)
-        least = min(_WORST_SIZE, chains[:, :, 0].size / 10)
         if size.min() < least or np.median(size[: len(typical)]) < _TYPICAL_SIZE:
             scarce.append(name)
     remedy = "Sample for longer, or reparametrise the model."
@@ -74,10 +74,14 @@ def rhat_and_size(chains: Floats) -> tuple[Floats, Floats]:
     return np.maximum(_rhat(bulk), _rhat(tails)), _effective_size(bulk)
 
 
-def _by_chance(chains: Floats, probability: float) -> float:
-    """Find the R-hat that independent draws exceed with this probability."""
+def _by_chance(chains: Floats, probability: float) -> tuple[float, float]:
+    """Find the R-hat and size that independent draws reach with this probability.
+
+    Both come of halves whose means differ by chance, which reads as a correlation at every lag.
+    """
     dof, length = 2 * chains.shape[0] - 1, chains.shape[1] // 2
-    return float(np.sqrt(1 + (special.chdtri(dof, probability) / dof - 1) / length))
+    ratio = special.chdtri(dof, probability) / dof
+    return float(np.sqrt(1 + (ratio - 1) / length)), (dof + 1) * length / (2 * ratio)
 
 
 def _entries_to_rank(chains: Floats) -> tuple[Ints, Ints]:

@@ -22,7 +22,7 @@ from bayesdebias.twostage.correction.estimates import Estimated
 from bayesdebias.twostage.correction.simulate import Inference
 from bayesdebias.twostage.correction.stage import Doubt
 from bayesdebias.twostage.first.bind import Bound
-from bayesdebias.twostage.grid import Declined, on_grid
+from bayesdebias.twostage.grid import Declined, known_by_row, on_grid
 from bayesdebias.twostage.priors import signs
 from bayesdebias.twostage.priors.as_drawn import (
     POOLED,
@@ -145,7 +145,7 @@ def _on_grid(likelihood: Likelihood, inputs: PriorInputs, options: FitOptions) -
     second, log = inputs.second, WarningLog()
     if not second.can_swap:
         raise Declined("the second stage has no expected=, which a grid needs")
-    covariates = second.regressors(set(inputs.generated.variables)).to_numpy(dtype=float)
+    covariates = known_by_row(second, set(inputs.generated.variables))
     with silenced():
         found = on_grid(
             likelihood, inputs.generated, covariates, second.effects, seed=inputs.seed, log=log

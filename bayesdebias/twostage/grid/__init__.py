@@ -13,6 +13,7 @@ The result is draws that stand for the true values, as a correct hierarchical mo
 """
 
 from bayesdebias.twostage.grid.entries import Declined
+from bayesdebias.twostage.grid.predictors import known_by_row
 from bayesdebias.twostage.grid.route import Refitted, on_grid
 
-__all__ = ["Declined", "Refitted", "on_grid"]
+__all__ = ["Declined", "Refitted", "known_by_row", "on_grid"]

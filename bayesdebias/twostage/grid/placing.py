@@ -16,6 +16,7 @@ _MOST_CELLS = 30_000_000  # entries times nodes; a fit holds about ten such tabl
 _MOST_ROUNDS = 10
 _NEAR = 0.15  # a grid whose centre and log scale are this near the law's is in place
 _LEAST_ZOOM = 0.2  # a law narrower than this is not resolved, so its width is a guess
+_WIDEST = 2.0  # the ends of a line then lie within three standard deviations
 _REACHES = (6.0, 15.0, 50.0)  # in standard deviations; the longer ones are for outliers
 _PILED = 0.1  # an entry with this much posterior on the last node lies beyond it
 
@@ -77,6 +78,13 @@ def marginal_law(entries: Entries, placed: Placed) -> Law:
     return law
 
 
+def is_off_grid(law: Law) -> bool:
+    """Tell whether a law has left the grid that was placed for it, which then bounds its spread."""
+    grid = law.family.grid
+    is_placed = grid.start.any()  # classes and shares have their whole range
+    return bool(is_placed and np.diag(law.marginal_moments()[1]).max() > _WIDEST**2)
+
+
 def undetermined(entries: Entries) -> Declined:
     """Word the refusal of effects about whose law the data say too little."""
     return Declined(f"the data alone hardly determine how {some(entries.names)} varies")
@@ -114,7 +122,8 @@ def _lumps(entries: Entries) -> Floats:
         within = members * split / (members @ split)[:, None]
         one, other = (entries.by_entry(terms(members @ probe @ within)) for probe in probes[2:4])
         contrasts.append(one - other)
-    return members if len(keys) > 1 and np.allclose(*contrasts, atol=1e-6) else apart
+    separable = np.allclose(contrasts[0], contrasts[1], atol=1e-6)
+    return members if len(keys) > 1 and separable else apart
 
 
 def _with_outliers(entries: Entries, used: Ints, scale: _Scale, placed: Placed, law: Law) -> Placed:

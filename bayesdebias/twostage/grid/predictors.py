@@ -15,7 +15,11 @@ from bayesdebias.bayes import typical_terms
 from bayesdebias.numerics import Floats, Ints, group_sums
 from bayesdebias.twostage.grid.entries import Entries
 from bayesdebias.twostage.grid.placing import Placed
+from bayesdebias.twostage.second.glm import Regression
+from bayesdebias.twostage.second.moving_columns import LinearColumns
+from bayesdebias.twostage.second.second_stage import SecondStage
 
+_LEAST_WEIGHT = 1e-3  # of the mean; smaller ones would be outliers on the log scale
 _MOST_DUMMIES = 100
 ENTRIES_PER_TERM = 4
 # A covariate that the second stage lacks costs the slope about (1 - r) / (r² J), at reliability r.
@@ -40,6 +44,22 @@ class Links:
     def means(self, by_row: Floats) -> Floats:
         """Average columns (n, c) over each entry's rows."""
         return group_sums(by_row[self.rows], self.entries) / self.sizes[:, None]
+
+
+def known_by_row(second: SecondStage, generated: set[str]) -> Floats:
+    """Gather the second stage's data (n, c) other than the outcome; some may repeat others.
+
+    They are its plain terms, its weights and offset, and what generated terms are multiplied by.
+    """
+    columns = [second.regressors(generated).to_numpy(dtype=float)]
+    if isinstance(second.stage, Regression):
+        rows = second.stage.rows
+        columns += [np.log(np.maximum(rows.weights, _LEAST_WEIGHT)), rows.offset]
+        if isinstance(rows.design, LinearColumns):
+            columns += [slopes.T for slopes in rows.design.slopes.values()]
+        else:
+            columns.append(rows.design.frame.select_dtypes(["number", "bool"]).to_numpy(float))
+    return np.column_stack(columns)
 
 
 def log_precision(entries: Entries, placed: Placed, used: Ints) -> Floats:
@@ -84,18 +104,29 @@ def design(regressors: Floats, amounts: Sequence[Floats], others: Sequence[Float
     """Whiten the regressors, the logs of amounts of data, some squares of those, and the rest."""
     varied = [amount for amount in amounts if amount.std() > _LEAST_LOG_SPREAD]
     main = np.column_stack([*varied, regressors])
-    smooth = [column for column in main.T if len(np.unique(column)) > 2]
     count = min(len(main) // _ENTRIES_PER_SQUARE, _MOST_SQUARES)
-    # Sorted by value, so that the order of a formula's terms cannot matter.
-    standard = sorted(((x - x.mean()) / x.std() for x in smooth), key=lambda x: -np.abs(x).mean())
-    squares = [np.minimum(x**2, 9) for x in standard[:count]]
-    return whiten(np.column_stack([main, *squares, *others]))
+    return whiten(np.column_stack([main, *_squares(main)[:count], *others]))
+
+
+def _squares(columns: Floats) -> list[Floats]:
+    """Square each distinct column of more than two values, in an order that its values fix."""
+    found = {}
+    for x in _varying(columns).T:
+        standard = x / x.std()
+        if len(np.unique(standard.round(8))) > 2:
+            found[round(float(np.abs(standard).mean()), 8)] = np.minimum(standard**2, 9)
+    return [found[key] for key in sorted(found, reverse=True)]
+
+
+def _varying(columns: Floats) -> Floats:
+    """Centre the columns, and drop those that vary only by rounding."""
+    centred = columns - columns.mean(axis=0)
+    return centred[:, centred.std(axis=0) > 1e-8 * np.abs(columns).max(axis=0, initial=0)]
 
 
 def whiten(columns: Floats) -> Floats:
     """Give uncorrelated columns of unit variance that span the varying part of these."""
-    centred = columns - columns.mean(axis=0)
-    varying = centred[:, centred.std(axis=0) > 1e-10 * np.abs(columns).max(axis=0, initial=0)]
+    varying = _varying(columns)
     left, values, _ = np.linalg.svd(varying / varying.std(axis=0), full_matrices=False)
     basis = left[:, values > 1e-7 * np.sqrt(len(columns))]
     # Any rotation spans the same. Fixing it by the span alone makes the errors drawn the same

@@ -23,7 +23,7 @@ from bayesdebias.twostage.grid.law import (
     restricted_pull,
     rounding_share,
 )
-from bayesdebias.twostage.grid.placing import Placed, marginal_law, place, undetermined
+from bayesdebias.twostage.grid.placing import Placed, is_off_grid, marginal_law, place, undetermined
 from bayesdebias.twostage.grid.sampling import draw_nodes, stratified_levels
 
 FEWEST_ENTRIES = 20
@@ -129,11 +129,11 @@ def _replace_prior(
 ) -> Refitted:
     generated = uses[0].generated
     laws = [_fit(use, covariates, absorbed) for use in uses]
-    doubts = [_check(use, *fit) for use, fit in zip(uses, laws, strict=True)]
+    doubts = [error for _, _, error in laws]
     cells = sum(len(variable.entries) for variable in generated.variables.values())
     count = int(np.clip(_DRAWS[2] // cells, *_DRAWS[:2]))
     draws: dict[str, Floats] = {}
-    for number, (use, (placed, law)) in enumerate(zip(uses, laws, strict=True)):
+    for number, (use, (placed, law, _)) in enumerate(zip(uses, laws, strict=True)):
         made = _draw(use, placed, law, count, stream(seed, 4, number))
         draws |= {n: values for n, values in made.items() if n in use.owners or n not in draws}
     names = [name for use in uses for name in use.owners]
@@ -150,7 +150,7 @@ def _replace_prior(
         Sampled.ordered(variables),
         f"repooled: the likelihood of {some(names)} was tabulated, and the prior replaced by a law "
         "fitted to these rows, given the other terms",
-        {"grid_nodes": max(len(placed.values) for placed, _ in laws), "spread_error": max(doubts)},
+        {"grid_nodes": max(len(placed.values) for placed, *_ in laws), "spread_error": max(doubts)},
     )
 
 
@@ -176,8 +176,8 @@ def _find_uses(likelihood: Likelihood, generated: Sampled, companions: Sequence[
     return uses
 
 
-def _fit(use: _Use, covariates: Floats, absorbed: Sequence[Ints]) -> tuple[Placed, Law]:
-    """Fit the law of the effects given all that the second stage knows of each entry."""
+def _fit(use: _Use, covariates: Floats, absorbed: Sequence[Ints]) -> tuple[Placed, Law, float]:
+    """Fit the law given all that the second stage knows of each entry; also give its doubt."""
     entries, links = use.entries, use.links
     placed = place(entries, use.used)
     marginal = marginal_law(entries, placed)
@@ -195,10 +195,14 @@ def _fit(use: _Use, covariates: Floats, absorbed: Sequence[Ints]) -> tuple[Place
         raise Declined(f"the second stage has too many terms for the entries of {some(use.owners)}")
     start = np.append(marginal.coefficients, family.start[len(marginal.coefficients) :])
     law = fit_law(family, placed.likelihood, start)
-    law = law and fit_law(family, placed.likelihood, law.coefficients, restricted_pull(law))
-    if law is None:
+    if law is None or is_off_grid(law):
         raise undetermined(entries)
-    return placed, law
+    # Before REML, which would widen an undetermined law until only the grid's ends held it.
+    error = _check(use, placed, law)
+    law = fit_law(family, placed.likelihood, law.coefficients, restricted_pull(law))
+    if law is None or is_off_grid(law):
+        raise undetermined(entries)
+    return placed, law, error
 
 
 def _check(use: _Use, placed: Placed, law: Law) -> float:

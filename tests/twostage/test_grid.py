@@ -1,0 +1,270 @@
+"""First stages that are not normal, against fits that see the true effects."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import special, stats
+
+import bayesdebias as bd
+from bayesdebias.bayes import open_posterior, read_likelihood
+from bayesdebias.bayes._runtime import import_pymc
+from bayesdebias.twostage.grid import Declined, nodes
+from bayesdebias.twostage.grid.entries import find_entries, find_owners
+from bayesdebias.twostage.grid.held import _representatives
+from bayesdebias.twostage.grid.law import Family, Law, fit_law, relative_likelihood, restricted_pull
+from bayesdebias.twostage.grid.placing import place
+from bayesdebias.twostage.grid.predictors import log_precision, whiten
+from models.designs import discrete_first_stages as designs
+from models.designs.discrete_first_stages import paired
+
+pm = import_pymc()
+S = 400
+
+
+def near(rng, values, sd):
+    """Stand-ins for draws. Only the held unknowns' matter, so the effects' may be far off."""
+    return values + sd * rng.normal(size=(S, *np.shape(values)))
+
+
+def schools(rng, truth, w=0.0):
+    y = truth + truth.std() * (w + rng.normal(size=len(truth))) / 2
+    return pd.DataFrame({"school": range(len(truth)), "y": y, "w": w, "truth": truth})
+
+
+def chances(rng, wins, trials, a=1.0):
+    """The pair (model, draws) for chances with a Beta(a, a) prior."""
+    with pm.Model(coords={"school": range(len(wins))}) as model:
+        pm.Binomial("wins", trials, pm.Beta("effect", a, a, dims="school"), observed=wins)
+    draws = rng.beta(a + wins, a + trials - wins, (S, len(wins)))
+    return paired(model, effect=(["school"], draws))
+
+
+def entries_of(first, name="effect"):
+    likelihood = read_likelihood(open_posterior(first, seed=0), [name])
+    return find_entries(likelihood, likelihood.effects[0], [])
+
+
+def assert_near_oracle(formula, data, first, largest_error, **options):
+    fit = bd.two_stage(formula, data, first=first, **options)
+    oracle = smf.ols(formula, data.assign(effect=data["truth"])).fit().params
+    assert fit.diagnostics["reading"] == "repooled"
+    assert (np.abs(fit.params - oracle) < 3 * fit.std_errors).all()
+    assert fit.std_errors.iloc[1] < largest_error
+    return fit
+
+
+def test_owners_are_found_though_two_probes_tie():
+    owner = np.random.default_rng(0).integers(37, size=200)
+    probes = np.array([[-1.0], [1.0], [2.0]])
+
+    def outputs(entries):
+        return np.append(np.broadcast_to(entries, (37, 1))[owner, 0] ** 2, 5.0)
+
+    np.testing.assert_array_equal(find_owners(outputs, probes, 37), [*owner, -1])
+    assert find_owners(lambda x: np.diff(np.broadcast_to(x, (37, 1))[:, 0]), probes, 37) is None
+
+
+def test_the_table_is_scipys_likelihood():
+    rng = np.random.default_rng(0)
+    wins, values = rng.integers(8, size=30), np.array([[0.1], [0.5], [0.7]])
+    table = entries_of(chances(rng, wins, 7)).tabulate(values, {}, np.arange(30))
+    np.testing.assert_allclose(table, stats.binom.logpmf(wins[:, None], 7, values.T), rtol=1e-6)
+
+
+def test_the_laws_score_and_information_are_its_objectives_derivatives():
+    rng = np.random.default_rng(0)
+    grid = nodes.simplex(np.array([0.5, 0.3, 0.2]))[0]
+    family = Family(grid, whiten(rng.normal(size=(40, 2))))
+    likelihood, (at, step) = rng.random((40, len(grid.points))), rng.normal(size=(2, 21))
+    at, step = 0.1 * at[: len(family.start)], 1e-5 * step[: len(family.start)]
+    law, up, down = (Law.at(family, at + sign * step, likelihood) for sign in (0, 1, -1))
+    assert up.objective - down.objective == pytest.approx(2 * law.score @ step, rel=1e-5)
+    np.testing.assert_allclose(down.score - up.score, 2 * law.information @ step, atol=1e-9)
+
+
+def test_without_bumps_a_normal_likelihood_gives_the_reml_fit(monkeypatch):
+    monkeypatch.setattr(nodes, "_BEND", 1e-6)
+    monkeypatch.setattr("bayesdebias.twostage.grid.law._SHAPE_TILT", 1e-6)
+    rng = np.random.default_rng(0)
+    x, grid = whiten(rng.normal(size=(200, 10))), nodes.line(8)
+    estimates = 0.4 * x[:, 0] + 1.3 * rng.normal(size=200)
+    likelihood = relative_likelihood(-np.square(estimates[:, None] - grid.points.T) / 2 / 0.64)
+    law = fit_law(Family(grid, x), likelihood)
+    for _ in range(3):
+        law = fit_law(law.family, likelihood, law.coefficients, restricted_pull(law))
+    ols = sm.OLS(estimates, sm.add_constant(x)).fit()
+    assert law.variance(law.prior)[0, 0] == pytest.approx(ols.scale - 0.64, rel=2e-3)
+    shrunk = estimates - 0.64 / ols.scale * ols.resid
+    np.testing.assert_allclose(law.posterior @ grid.points[:, 0], shrunk, atol=3e-3)
+
+
+def test_a_few_held_draws_have_the_posteriors_moments():
+    draws = np.random.default_rng(0).gamma(3, size=(500, 3)) @ [[1, 1, 0], [0, 9, 0], [0, 1, 1]]
+    few = _representatives(draws, 8)[1]
+    np.testing.assert_allclose(few.mean(axis=0), draws.mean(axis=0))
+    np.testing.assert_allclose(np.cov(few.T, ddof=0), np.cov(draws.T, ddof=0))
+
+
+def test_precision_follows_the_trials_and_not_the_outcomes():
+    rng = np.random.default_rng(0)
+    truth, trials = rng.normal(size=200), np.repeat([5, 20], 100)
+    with pm.Model(coords={"school": range(200)}) as model:
+        chance = pm.math.invprobit(pm.Normal("effect", dims="school"))
+        pm.Binomial("wins", trials, chance, observed=rng.binomial(trials, special.ndtr(truth)))
+    entries, used = (
+        entries_of(paired(model, effect=(["school"], near(rng, truth, 0.5)))),
+        range(200),
+    )
+    found = log_precision(entries, place(entries, np.array(used)), np.array(used))
+    assert np.ptp(found[:100]) == np.ptp(found[100:]) == 0
+    assert found[100] - found[0] == pytest.approx(np.log(4), abs=0.3)
+
+
+@pytest.fixture(scope="module")
+def log_odds():
+    return designs.counts("log_odds", np.random.default_rng(0), 1500)[1:]
+
+
+def test_transforms_and_interactions_are_those_of_the_true_effects(log_odds):
+    fit = assert_near_oracle("y ~ effect + w + I(effect**2) + effect:w", *log_odds, 0.08)
+    assert fit.plug_in.params["effect"] < 0.65
+
+
+def test_a_generated_outcome_is_that_of_the_true_effects(log_odds):
+    fit = assert_near_oracle("effect ~ w", *log_odds, 0.04)
+    # The effects are not observed, so no honest error is as small as the oracle's.
+    assert 1.1 < fit.std_errors["w"] / smf.ols("truth ~ w", log_odds[0]).fit().bse["w"] < 2
+
+
+def test_row_order_draw_order_and_a_covariates_units_change_nothing():
+    formula, data, (model, draws) = designs.item_responses(np.random.default_rng(0), 150, 8)
+    fit = bd.two_stage(formula, data, first=(model, draws))
+    other = data.sample(frac=1, random_state=0).eval("w = 5 - 1000 * w")
+    again = bd.two_stage(formula, other, first=(model, draws.isel(draw=slice(None, None, -1))))
+    assert again.params["effect"] == pytest.approx(fit.params["effect"], rel=1e-4)
+    assert again.std_errors["effect"] == pytest.approx(fit.std_errors["effect"], rel=1e-3)
+
+
+def test_the_answer_does_not_depend_on_the_prior():
+    rng = np.random.default_rng(0)
+    truth = rng.beta(3, 5, 500)
+    data, wins = schools(rng, truth), rng.binomial(10, truth)
+    fits = [bd.two_stage("y ~ effect", data, first=chances(rng, wins, 10, a)) for a in (0.3, 60)]
+    wide, tight = (fit.params["effect"] for fit in fits)
+    assert abs(wide - tight) < 0.1 * fits[0].std_errors["effect"]
+    assert fits[1].plug_in.params["effect"] > 5
+
+
+@pytest.mark.parametrize("levels", [8, 150])
+def test_absorbed_effects_that_predict_the_effects_do_no_harm(levels):
+    rng = np.random.default_rng(0)
+    town, level = np.arange(1500) % levels, rng.normal(size=levels)
+    truth = special.expit(0.8 * level[town] + 0.6 * rng.normal(size=1500))
+    data = schools(rng, truth, level[town]).assign(town=town)
+    fit = bd.two_stage("y ~ effect | town", data, first=chances(rng, rng.binomial(12, truth), 12))
+    assert abs(fit.params["effect"] - 1) < 3 * fit.std_errors["effect"] < 0.3
+    assert fit.plug_in.params["effect"] < 0.7
+
+
+@pytest.mark.parametrize("option", ["weights", "offset"])
+def test_weights_or_an_offset_that_go_with_the_effects_do_no_harm(option):
+    rng = np.random.default_rng(0)
+    score = rng.normal(size=2000)
+    truth, size = special.expit(0.7 * score - 0.5), 0.6 * (score + 0.7 * rng.normal(size=2000))
+    data = schools(rng, truth).assign(weights=np.exp(size), offset=size + 3)
+    data["y"] = rng.poisson(np.exp(truth + 3 + size * (option == "offset")))
+    first = chances(rng, rng.binomial(8, truth), 8)
+    fit = bd.two_stage("y ~ effect", data, first=first, family="poisson", **{option: option})
+    assert (np.abs(fit.params - [3 * (option == "weights"), 1]) < 3 * fit.std_errors).all()
+    assert fit.std_errors["effect"] < 0.08
+
+
+def test_a_noncentred_slope_is_fitted_with_its_intercept():
+    rng = np.random.default_rng(0)
+    truth, school = rng.normal(size=400), np.repeat(np.arange(400), 20)
+    level, x = 0.7 * (truth + rng.normal(size=400)), rng.normal(0.5, 1, len(school))
+    passed = rng.random(len(x)) < special.expit(level[school] + truth[school] * x)
+    with pm.Model(coords={"school": range(400), "coef": ["a", "b"]}) as model:
+        z = pm.Normal("z", dims=("school", "coef"))
+        ab = pm.Deterministic("ab", pm.HalfNormal("tau") * z, dims=("school", "coef"))
+        pm.Bernoulli("passed", logit_p=ab[school, 0] + ab[school, 1] * x, observed=passed)
+    draws = (["school", "coef"], near(rng, 0.6 * np.column_stack([level, truth]), 0.5))
+    first = paired(model, ab=draws, z=draws, tau=([], near(rng, 1.0, 0.03)))
+    variables = {"effect": ("ab", {"coef": "b"})}
+    assert_near_oracle("y ~ effect", schools(rng, truth), first, 0.08, variables=variables)
+
+
+def test_three_classes_from_two_fallible_labels():
+    rng = np.random.default_rng(0)
+    w, school = rng.normal(size=1200), np.repeat(np.arange(1200), 2)
+    truth = np.argmax(np.outer(w, [0, 1, -1]) + rng.gumbel(size=(1200, 3)), axis=1)
+    confusion = 0.6 * np.eye(3) + 0.4 / 3
+    labels = np.argmax(np.log(confusion[truth[school]]) + rng.gumbel(size=(2400, 3)), axis=1)
+    with pm.Model(coords={"school": range(1200), "true": range(3), "seen": range(3)}) as model:
+        kind = pm.Categorical("kind", np.ones(3) / 3, dims="school")
+        rates = pm.Dirichlet("rates", np.ones(3), dims=("true", "seen"))
+        pm.Categorical("labels", rates[kind[school]], observed=labels)
+        pm.Deterministic("is_b", pm.math.eq(kind, 1), dims="school")
+    kinds = np.where(rng.random((S, 1200)) < 0.7, truth, rng.integers(3, size=(S, 1200)))
+    drawn = np.stack([rng.dirichlet(5000 * row, S) for row in confusion], axis=1)
+    first = paired(model, kind=(["school"], kinds), rates=(["true", "seen"], drawn))
+    data = schools(rng, 1.0 * (truth == 1), w)
+    assert_near_oracle("y ~ effect + w", data, first, 0.05, variables={"effect": "is_b"})
+
+
+def test_two_topics_of_twenty_need_only_a_small_grid():
+    formula, data, first = designs.topic_shares(0.1, np.random.default_rng(1), 500, 20, 30)
+    fit = bd.two_stage(formula, data, first=first)
+    assert fit.diagnostics["grid_nodes"] == 276
+    assert (np.abs(fit.params - [0, 1, -1]) < 3 * fit.std_errors).all()
+    assert fit.plug_in.params["effect"] > 1.3
+
+
+def test_uncertain_error_rates_widen_the_interval():
+    rng = np.random.default_rng(0)
+    truth = rng.binomial(1, 0.5, 2000)
+    with pm.Model(coords={"school": range(2000)}) as model:
+        member, error = pm.Bernoulli("effect", 0.5, dims="school"), pm.Beta("error", 1, 1)
+        labels = truth ^ rng.binomial(1, 0.2, 2000)
+        pm.Bernoulli("label", error + member * (1 - 2 * error), observed=labels)
+    members, data = (
+        (["school"], labels ^ rng.binomial(1, 0.2, (S, 2000))),
+        schools(rng, 1.0 * truth),
+    )
+    sure, unsure = (
+        bd.two_stage("y ~ effect", data, first=paired(model, effect=members, error=([], errors)))
+        for errors in (near(rng, 0.2, 1e-4), near(rng, 0.2, 0.03))
+    )
+    # The slope is the labels' divided by 1 - 2 error, so the delta method gives the extra variance.
+    extra = np.sqrt(unsure.std_errors["effect"] ** 2 - sure.std_errors["effect"] ** 2)
+    assert extra == pytest.approx(sure.params["effect"] * 2 * 0.03 / 0.6, rel=0.1)
+
+
+def test_a_likelihood_that_links_entries_is_declined():
+    rng = np.random.default_rng(0)
+    with pm.Model(coords={"school": range(40)}) as model:
+        skill = pm.Normal("effect", dims="school")
+        pm.Bernoulli("won", logit_p=skill[1:] - skill[:-1], observed=rng.integers(2, size=39))
+    with pytest.raises(Declined, match="several entries of 'effect'"):
+        entries_of(paired(model, effect=(["school"], near(rng, np.zeros(40), 1))))
+
+
+@pytest.mark.filterwarnings("ignore::bayesdebias.InferenceWarning")
+@pytest.mark.parametrize(
+    ("groups", "trials", "cause"), [(15, 10, "fewer than 20"), (400, 1, "hardly determine")]
+)
+def test_the_prior_is_trusted_with_the_cause_where_no_law_can_be_fitted(groups, trials, cause):
+    rng = np.random.default_rng(0)
+    truth = rng.random(groups)
+    first = chances(rng, rng.binomial(trials, truth), trials)
+    fit = bd.two_stage("y ~ effect", schools(rng, truth), first=first)
+    assert fit.diagnostics["reading"] == "pooled"
+    assert cause in " ".join(str(fit.summary()).split())
+
+
+def test_skewed_draws_are_not_passed_off_as_a_sampling_distribution():
+    formula, data, (_, draws) = designs.counts("uniform", np.random.default_rng(0))
+    with pytest.warns(bd.InferenceWarning, match="are skewed"):
+        bd.two_stage(formula, data, first=draws, pooled=False)
