@@ -165,7 +165,8 @@ def _support(function: Callable[..., list[Floats]], parameters: Floats) -> Ints:
     if len(support) > MAX_OUTCOMES:
         raise InputError(
             f"The family must have at most {MAX_OUTCOMES} possible outcomes, so it cannot be "
-            "continuous or an unbounded count. Cap a count with pm.Censored.dist."
+            "continuous or an unbounded count. Cap a count with pm.Censored.dist, or use "
+            "pyfixest.fepois, as a Poisson with fixed effects needs no correction."
         )
     p = np.exp(logp)
     valid = logp.shape == (len(_CANDIDATES), len(_PROBE)) and np.allclose(p.sum(axis=0), 1)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesdebias._errors import WarningLog
-from bayesdebias.data import check_flag, check_integer, public
+from bayesdebias.data import check_flag, check_integer, combined, public
 from bayesdebias.differencing._report import build_result
 from bayesdebias.differencing._result import AFDResult
 from bayesdebias.differencing.model.design import MAX_LAGS, read_design
@@ -60,8 +60,8 @@ def afd(
         ``"outcome ~ terms"``. The effects absorb the intercept; ``C(year)`` adds time dummies.
     data : DataFrame
         A row per unit and period. The panel may be unbalanced and have gaps.
-    unit : str
-        The column of unit ids.
+    unit : str or list of str
+        The column of unit ids, or several that together make one.
     time : str, optional
         The column of periods; required with ``lags``.
     family : str or callable
@@ -86,16 +86,18 @@ def afd(
         and the first after a gap, serve only as initial conditions.
     weights : str, optional
         A column of sampling weights, constant within units. Only their ratios matter.
-    cluster : str, optional
-        A column of clusters that contain whole units. Standard errors always allow for
-        dependence within a unit.
+    cluster : str or list of str, optional
+        A column of clusters that contain whole units, or several that together make one.
+        Standard errors always allow for dependence within a unit.
     trials : int or str, optional
         Makes the outcome the number of successes in this many trials of a binary family.
     parameters : dict, optional
         Starting values for further arguments of a ``family`` function, which are estimated.
     block : int, optional
         The most periods that share one effect; a longer history is cut into blocks. By default
-        one with up to 1,024 possible outcomes, or 10 binary periods, is left whole.
+        one with up to 1,024 possible outcomes, or 10 binary periods, is left whole, but for
+        static histories of 8 to 10 binary periods in a large panel, which go in blocks of 5.
+        ``block=10`` keeps those whole, for standard errors 1 to 5% smaller.
     bandwidth : float, optional
         In place of ``order``, weigh the eigenvalues of $Q$ by $\exp(-\lambda / \text{bandwidth})$.
     score : {"integrated", "profile"}
@@ -105,7 +107,8 @@ def afd(
     seed : int
         Seeds the result's ``draws``. The estimates do not depend on it.
     n_jobs : int, optional
-        The number of processes over which a large panel's chunks are spread.
+        The number of threads over which a large panel's chunks are spread, unless
+        ``joblib.parallel_config`` names a back end.
     progress : bool
         Show a progress bar during long work.
 
@@ -119,8 +122,8 @@ def afd(
     InputError
         If the data or an option cannot be used, or the job is past a size limit.
     IdentificationError
-        If a regressor predicts the outcome perfectly, no outcome changes, or no exact moment
-        exists for ``order=math.inf``.
+        If a regressor predicts the outcome perfectly in more than a few units, no outcome changes,
+        or no exact moment exists for ``order=math.inf``.
     ConvergenceError
         If the moments have no root that passes the solver's checks.
     """
@@ -130,7 +133,7 @@ def afd(
     center = check_flag("center", center)
     lags = check_integer("lags", lags, 0, MAX_LAGS)
     block = None if block is None else check_integer("block", block, lags + 2, MAX_BLOCK)
-    columns = {"unit": unit, "time": time, "weights": weights, "cluster": cluster}
+    columns = {"unit": unit, "time": time, "weights": weights, "cluster": combined(cluster)}
     options: dict[str, Any] = {
         "family": family,
         "parameters": parameters,

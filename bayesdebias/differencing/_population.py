@@ -34,7 +34,7 @@ from bayesdebias.differencing.moments.correction import (
 )
 from bayesdebias.differencing.moments.equations import prior_predictive
 from bayesdebias.differencing.moments.matrices import Histories, matrix_columns, same_shape
-from bayesdebias.differencing.solve.estimate import NODE_COUNTS, WHAT, difference_step, place_nodes
+from bayesdebias.differencing.solve.estimate import NODE_COUNTS, WHAT, place_nodes
 from bayesdebias.differencing.solve.identification import check_exact_moments
 from bayesdebias.numerics import Floats, Ints, Root, System, progress_bar, sandwich, single_thread
 
@@ -195,7 +195,7 @@ class _StatedPopulation:
             self.probabilities,
             WHAT,
             "Try another order, or a wider prior.",
-            max(difference_step(correction), 1e-5),
+            max(correction.step, 1e-5),
             hasty=False,
         )
         root, moments = system.finish(system.approach(theta)[0])

@@ -1,5 +1,6 @@
 """From a root of the moments to a labelled result."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -90,7 +91,7 @@ def build_result(
         diagnostics=diagnostics,
         seed=seed,
         extras=extras,
-        live=solved,
+        live=(solved, functools.partial(build_result, formula=formula, columns=columns, seed=seed)),
     )
 
 

@@ -1,19 +1,23 @@
 """The result of approximate functional differencing."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesdebias._errors import ConvergenceError
+from bayesdebias._errors import WarningLog
 from bayesdebias.bayes import to_container
-from bayesdebias.data import check_choice, check_integer, public
+from bayesdebias.data import check_choice, check_integer, effect_groups, public
 from bayesdebias.differencing.model.design import read_params
 from bayesdebias.differencing.moments.correction import Correction, read_orders
-from bayesdebias.differencing.post.average_effects import EFFECT_ORDER, average_effects
+from bayesdebias.differencing.post.average_effects import (
+    EFFECT_ORDER,
+    AverageEffects,
+    average_effects,
+)
+from bayesdebias.differencing.post.effect_bias import bias_aware_test, describe_widening
 from bayesdebias.differencing.post.effect_draws import effect_draws
 from bayesdebias.differencing.post.labelled_matrices import (
     eigenvalues,
@@ -22,15 +26,26 @@ from bayesdebias.differencing.post.labelled_matrices import (
     typical_unit,
 )
 from bayesdebias.differencing.post.sensitivity import order_table, prior_table
+from bayesdebias.differencing.post.simulator import PanelSimulator
 from bayesdebias.differencing.solve.estimate import CorrectedFit, PanelProblem
 from bayesdebias.differencing.solve.orders import PATH_ORDERS
 from bayesdebias.numerics import Floats
-from bayesdebias.results import BLUE, GREY, ORANGE, Result, new_axes, plot_order_path
+from bayesdebias.results import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Result,
+    Simulator,
+    WithPlugIn,
+    new_axes,
+    plot_order_path,
+)
 
+MAX_EFFECT_ORDER = 1000
 _SMALLEST_SHOWN = 1e-20  # smaller eigenvalues are rounding error
 
 
-class AFDResult(Result):
+class AFDResult(WithPlugIn, Result):
     """A fit by `afd`.
 
     Besides ``"coefficients"``, `plot` draws ``"order_path"`` and ``"spectrum"``. A saved fit keeps
@@ -40,19 +55,8 @@ class AFDResult(Result):
 
     _kind = "afd"
 
-    @property
-    def plug_in(self) -> Result:
-        """The uncorrected estimate: maximum likelihood with a free effect for each unit."""
-        found = self._extra("plug_in")
-        if found is None:
-            raise ConvergenceError(
-                "The fixed-effects likelihood has no maximum on these data, so there is no "
-                "uncorrected estimate. Use fewer terms or categories."
-            )
-        return found
-
     @public
-    def average_effects(self, *, order: int | None = None) -> Result:
+    def average_effects(self, *, order: int | None = None, by: Any = None) -> Result:
         """Estimate how each variable moves the outcome, on average over all rows.
 
         A continuous variable is differentiated, through every term that holds it. A two-valued
@@ -65,30 +69,30 @@ class AFDResult(Result):
         order : int, optional
             The order in equation (26) of Dhaene and Weidner (2023). The default is the fit's
             order, but at most 100, since the variance grows without bound.
+        by : str or list of str, optional
+            Columns of the fitted table. Each effect is then averaged within each of their groups,
+            as the term ``"x | sex=f"``. They may vary within a unit, but not hold the outcome.
 
         Returns
         -------
         Result
             A term per effect. The standard errors include the error in the coefficients, and are
-            clustered as the fit's are.
+            clustered as the fit's are. A short panel identifies an average effect only partly, so
+            the intervals and p-values also allow for any bias within ``diagnostics["bias"]``.
         """
 
         def compute() -> Result:
             problem, fit = self._working("average_effects()")
             own = int(min(fit.correction.strength, EFFECT_ORDER))
-            used = own if order is None else check_integer("order", order, 0, 1000)
-            terms, values, cov, notes = average_effects(problem, fit, used)
-            about = replace(
-                self._about,
-                estimator=f"{self._about.estimator}: average effects",
-                facts={**self._about.facts, "Order of the effects": str(used)},
-                notes=notes,
-                untested=(),
-            )
-            options: dict[str, Any] = {"diagnostics": {"order": used}, "seed": self._seed}
-            return Result(terms, values, cov, nobs=self.nobs, about=about, **options)
+            used = own if order is None else check_integer("order", order, 0, MAX_EFFECT_ORDER)
+            design = problem.design
+            groups = None
+            if by is not None:
+                groups = effect_groups(design.table, design.sample.rows, by, design.outcome_columns)
+            return self._effects_result(average_effects(problem, fit, used, groups), used)
 
-        return self._extra("average_effects", compute) if order is None else compute()
+        default = order is None and by is None
+        return self._extra("average_effects", compute) if default else compute()
 
     @public
     def order_path(
@@ -215,8 +219,31 @@ class AFDResult(Result):
         count = check_integer("draws", draws, 1)
         return to_container(posterior=effect_draws(problem, fit, units, count, seed))
 
+    def _effects_result(self, effects: AverageEffects, order: int) -> Result:
+        log = WarningLog()
+        for message in effects.warnings:
+            log.warn(message)
+        std_errors = np.sqrt(np.diag(effects.cov))
+        rows = zip(effects.names, effects.estimates, std_errors, *effects.bias, strict=True)
+        tests = {name: bias_aware_test(*numbers) for name, *numbers in rows}
+        bias = pd.DataFrame(effects.bias.T, pd.Index(effects.names), ["least", "most"])
+        return self._derived(
+            "average effects",
+            effects.names,
+            effects.estimates,
+            effects.cov,
+            facts={"Order of the effects": str(order)},
+            notes=[*effects.notes, *describe_widening(tests, std_errors)],
+            warnings=effects.warnings,
+            diagnostics={"order": order, "bias": bias},
+            tests=tests,
+        )
+
+    def _simulator(self) -> Simulator:
+        return PanelSimulator.of(*self._require_live("check()"))
+
     def _working(self, what: str) -> tuple[PanelProblem, CorrectedFit]:
-        solved = self._require_live(what)
+        solved, _ = self._require_live(what)
         return solved.problem, solved.fit
 
     def _one_unit(

@@ -36,12 +36,13 @@ from bayesdebias.numerics._parallel import parallel_map, single_thread, stream
 from bayesdebias.numerics._progress import progress_bar, status
 from bayesdebias.numerics._roots import Root, find_root
 from bayesdebias.numerics._satterthwaite import satterthwaite, summed_dof
-from bayesdebias.numerics._system import System
+from bayesdebias.numerics._system import CENTRAL_STEP, System
 from bayesdebias.numerics._types import Bools, Floats, Ints
 from bayesdebias.numerics._variance import hac_meat, meat, sandwich
 from bayesdebias.numerics._warnings import caught_warnings
 
 __all__ = [
+    "CENTRAL_STEP",
     "COVARIANCES",
     "Bools",
     "Dependence",

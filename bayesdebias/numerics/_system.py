@@ -7,10 +7,10 @@ import numpy as np
 
 from bayesdebias._errors import ConvergenceError
 from bayesdebias.numerics._roots import HALVINGS, Root, find_root
-from bayesdebias.numerics._types import Floats, Ints
+from bayesdebias.numerics._types import Floats
 
 _LARGE = 20_000  # with more rows than this, each evaluation saved is felt
-_CENTRAL = 1e-5  # from this step up, a forward difference would be too coarse
+CENTRAL_STEP = 1e-5  # from this step up, a forward difference would be too coarse
 _NEAR = 1e-4  # a Newton step after which one more reaches full precision
 
 
@@ -18,12 +18,12 @@ _NEAR = 1e-4  # a Newton step after which one more reaches full precision
 class System:
     """The equations ``weights @ rows(θ) = 0``, for θ scaled to order one."""
 
-    rows: Callable[..., Floats]
+    rows: Callable[[Floats], Floats]
     weights: Floats
     what: str
     remedy: str
     step: float = 1e-6  # of finite differences; from 1e-5 up they are central
-    touched: Callable[[int], Ints | None] = lambda parameter: None
+    derivative: Callable[[Floats, Floats], Floats] | None = None  # the Jacobian from θ and its rows
     advance: Callable[[], None] = lambda: None
     stride: float = 1.0  # the longest step; a longer one might land where the moments have faded
     patience: int = 40  # Newton steps from a distant start
@@ -38,7 +38,7 @@ class System:
         if self.precision is not None:
             return self.precision
         large = self.hasty and len(self.weights) > _LARGE
-        return 1e-4 if large else 1e-7 * max(1.0, self.step / _CENTRAL)
+        return 1e-4 if large else 1e-7 * max(1.0, self.step / CENTRAL_STEP)
 
     def at(self, theta: Floats) -> Floats:
         """Evaluate the rows, remembering the latest."""
@@ -52,18 +52,18 @@ class System:
         return self.weights @ self.at(theta)
 
     def jacobian(self, theta: Floats) -> Floats:
-        """Differentiate the equations, skipping the rows that a parameter does not enter."""
+        """Differentiate the equations."""
         base = self.at(theta)
+        if self.derivative is not None:
+            return self.derivative(theta, base)
         columns = []
         for parameter, shift in enumerate(np.diag(self.step * np.maximum(np.abs(theta), 1.0))):
-            which = self.touched(parameter)
-            some, subset = (slice(None), ()) if which is None else (which, (which,))
-            ahead = self.rows(theta + shift, *subset)
-            if self.step >= _CENTRAL:
-                change = (ahead - self.rows(theta - shift, *subset)) / 2
+            ahead = self.rows(theta + shift)
+            if self.step >= CENTRAL_STEP:
+                change = (ahead - self.rows(theta - shift)) / 2
             else:
-                change = ahead - base[some]
-            columns.append(self.weights[some] @ change / shift[parameter])
+                change = ahead - base
+            columns.append(self.weights @ change / shift[parameter])
             self.advance()
         return np.column_stack(columns)
 

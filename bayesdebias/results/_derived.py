@@ -25,7 +25,8 @@ class WithPlugIn:
             raise AttributeError("This result holds no uncorrected estimate. Fit the model again.")
         if found is None:
             raise ConvergenceError(
-                "The uncorrected fit has no solution on these data. Use fewer terms or categories."
+                "The uncorrected fit has no solution on these data, so there is no uncorrected "
+                "estimate. Use fewer terms or categories."
             )
         return found
 

@@ -1,10 +1,13 @@
-"""bd.afd against statsmodels' conditional logit, and against itself at ten times the size."""
+"""bd.afd against statsmodels, pyfixest, and itself with more terms, units and periods."""
 
 import warnings
 
+import numpy as np
+import pyfixest
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bayesdebias as bd
+from models.designs.differencing import household
 from tests.benchmarks.harness import Row, cpu_seconds, isolated, scaling
 from tests.differencing.naive import simulate
 
@@ -30,7 +33,29 @@ def conditional_logit(data, outcome, terms, unit):
         return ConditionalLogit(data[outcome], data[terms], groups=data[unit]).fit(disp=0).bse
 
 
+def with_effects(others):
+    """Time a fit and its average effects on the household panel, which has 8 time dummies."""
+    data, formula, *_ = household(4000, 9, np.random.default_rng(0), others)
+    options = {"unit": "id", "time": "t", "progress": False}
+    return cpu_seconds(lambda: bd.afd(formula, data, **options).average_effects())
+
+
+def uncorrected_probit():
+    data, formula, *_ = household(4000, 9, np.random.default_rng(0))
+    with warnings.catch_warnings(action="ignore"):  # it reports the units that never change
+        return cpu_seconds(lambda: pyfixest.feglm(f"{formula} | id", data, family="probit"))
+
+
+def household_rows():
+    job = "afd and average effects, 4,000 units, 9 periods, {} terms"
+    ours = with_effects(7)
+    peer = "pyfixest feglm, uncorrected"
+    yield Row(job.format(16), ours, peer, uncorrected_probit(), target="ratio at most 4")
+    yield Row(job.format(32), with_effects(23), "16 terms", ours, target="ratio at most 2")
+
+
 def run():
+    yield from household_rows()
     wagepan, terms = bd.datasets.wagepan(), ["married", "lwage", "exper"]
     formula = f"union ~ {' + '.join(terms)}"
     ours = cpu_seconds(lambda: bd.afd(formula, wagepan, unit="nr", time="year", family="logit"))

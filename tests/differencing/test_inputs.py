@@ -88,9 +88,37 @@ def test_terms_without_information_are_dropped(panel, fit):
 @pytest.mark.parametrize("rare", [False, True])
 def test_perfect_prediction_is_refused(cuts, rare):
     data = simulate(100, 4, cuts=cuts)
-    leak = (data["y"] == len(cuts)) & (data["id"] < 20) if rare else data["y"] + 0.1 * data["x2"]
+    leak = (data["y"] == len(cuts)) & (data["id"] < 40) if rare else data["y"] + 0.1 * data["x2"]
     with pytest.raises(bd.IdentificationError, match="'leak'"):
         bd.afd("y ~ x1 + leak", data.assign(leak=leak), family="ordered_probit", **PANEL)
+
+
+@pytest.mark.parametrize("options", [{}, {"lags": 1}, {"block": 3, "cluster": "pair"}])
+def test_a_few_separated_units_are_dropped_by_name(options):
+    data = simulate(150, 5).assign(pair=lambda d: d["id"] // 2)
+    data.loc[data["id"].isin([3, 8]), "y"] = [0, 0, 1, 1, 1] * 2
+    data["moved"] = data["id"].isin([3, 8]) & (data["t"] >= 2)
+    with pytest.warns(bd.DataWarning) as caught:
+        fit = bd.afd(FORMULA + " + moved", data, **PANEL, **options)
+    assert "Dropped those units: 3, 8." in str(caught[0].message)
+    assert "'moved'" in str(caught[1].message)
+    twin = bd.afd(FORMULA, data[~data["id"].isin([3, 8])], **PANEL, **options)
+    assert fit.nobs == twin.nobs
+    assert_same_numbers(fit, twin)
+    assert_same_numbers(fit.average_effects(by="t"), twin.average_effects(by="t"))
+
+
+def test_units_and_clusters_named_by_several_columns(panel):
+    data = panel.assign(site=panel["id"] // 10, patient=panel["id"] % 10, ward=panel["id"] // 5 % 2)
+    fit = bd.afd(FORMULA, data, unit=["site", "patient"], time="t", cluster=["site", "ward"])
+    twin = bd.afd(FORMULA, data.assign(c=data["id"] // 5), cluster="c", **PANEL)
+    assert_same_numbers(fit, twin)
+    assert_allclose(fit.spectrum("1:3"), twin.spectrum(13), atol=1e-9)
+
+
+def test_a_regressor_centred_in_the_formula_keeps_its_average_effect(panel, fit):
+    centred = bd.afd("y ~ I(x1 - x1.mean()) + x2", panel, **PANEL).average_effects()
+    assert_allclose(centred.params, fit.average_effects().params, rtol=1e-7)
 
 
 def test_a_threshold_that_nothing_bounds_is_refused():
@@ -161,9 +189,12 @@ def test_doubtful_fits_warn(panel):
         ({"lags": 1, "trials": 2}, "cannot be combined"),
         ({"block": 1}, "block must be"),
         ({"unit": None}, "unit must be"),
-        ({"cluster": ["id", "t"]}, "one column"),
+        ({"cluster": ["id", "t"]}, "constant within"),
         ({"cluster": "t"}, "constant within"),
         ({"weights": "t"}, "constant within"),
+        ({"family": "poisson"}, "fepois"),
+        ({"family": "negative_binomial"}, "fepois"),
+        ({"weights": ["id", "t"]}, "one column"),
         ({"family": "binomial"}, "needs trials"),
         ({"trials": "t"}, "at least 1"),
         ({"family": "ordered_logit", "trials": 2}, "binary family"),
@@ -198,7 +229,7 @@ def test_panels_that_say_nothing(panel, change, options, message):
 
 def test_outcomes_outside_the_family(panel):
     data = panel.assign(y=panel["y"] * panel["t"])
-    with pytest.raises(bd.InputError, match="two values"):
+    with pytest.raises(bd.InputError, match=r"two values.*fepois"):
         bd.afd(FORMULA, data, **PANEL)
     with pytest.raises(bd.InputError, match="exceeds the number of trials"):
         bd.afd(FORMULA, data, trials=2, **PANEL)

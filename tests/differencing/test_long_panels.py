@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesdebias as bd
-from bayesdebias.differencing.moments import evaluate as _moments
+from bayesdebias.differencing.model import histories
+from bayesdebias.differencing.moments import kernel
 from tests.differencing.naive import simulate
 
 FORMULA = "y ~ x1 + x2"
@@ -23,6 +24,24 @@ def test_ten_periods_stay_whole_and_eleven_are_cut():
     assert whole.diagnostics["n_blocks"] == 50
     assert "Blocks" not in whole.summary()
     assert "50 long histories cut into blocks" in cut.summary()
+
+
+@pytest.mark.parametrize("periods", [8, 9, 10])
+def test_a_costly_panel_goes_in_fives_for_little_precision(periods, monkeypatch):
+    monkeypatch.setattr(histories, "_CHEAP_OUTCOMES", 100_000)
+    data = simulate(600, periods).assign(after=lambda d: d["t"] > d["id"] % periods)
+    cut, whole = (bd.afd(FORMULA + " + after", data, block=b, **PANEL) for b in (None, 10))
+    assert "blocks of up to 5" in cut.summary()
+    assert "Blocks" not in whole.summary()
+    assert (cut.std_errors / whole.std_errors).mean() < 1.05
+    assert (abs(cut.params - whole.params) < 0.75 * whole.std_errors).all()
+
+
+def test_histories_stay_whole_with_lags_or_few_patterns(monkeypatch):
+    monkeypatch.setattr(histories, "_CHEAP_OUTCOMES", 100_000)
+    data = simulate(500, 9)
+    assert bd.afd(FORMULA, data, lags=1, **PANEL).diagnostics["n_units_cut"] == 0
+    assert bd.afd("y ~ C(t)", data[data["t"] < 8], **PANEL).diagnostics["n_units_cut"] == 0
 
 
 def test_thirty_periods_with_gaps():
@@ -67,11 +86,11 @@ def test_average_effects_count_each_row_once_however_the_blocks_fall():
     assert (abs(whole.params - cut.params) < 0.5 * whole.std_errors).all()
 
 
-def test_chunks_do_not_change_the_numbers(panel, monkeypatch):
+def test_chunks_and_threads_do_not_change_the_numbers(panel, monkeypatch):
     options = {"prior": lambda means: pm.Normal.dist(means["x1"], 2), **PANEL}
     one = bd.afd(FORMULA, panel, **options)
-    monkeypatch.setattr(_moments, "_CHUNK_OUTCOMES", 700)
-    many = bd.afd(FORMULA, panel, **options)
+    monkeypatch.setattr(kernel, "CHUNK_OUTCOMES", 700)
+    many = bd.afd(FORMULA, panel, n_jobs=2, **options)
     assert np.array_equal(one.params, many.params)
     assert_allclose(one.cov, many.cov, rtol=1e-12)
 

@@ -60,6 +60,16 @@ def test_lags_and_categories(periods, lags, cuts, family):
     assert_root(fit, lambda at: naive.moments(at, units, PRIOR, power(20), link))
 
 
+def test_the_kernel_on_counts_of_many_shapes_is_the_dense_formula():
+    rng = np.random.default_rng(0)
+    data = simulate(60, 3).assign(n=rng.integers(1, 12, 180)).sample(frac=0.9, random_state=0)
+    data["y"] = rng.binomial(data["n"], special.ndtr(data["x1"]))
+    fit = fitted(data, trials="n")
+    own = (fit.matrices(unit) for unit in data["id"].unique())
+    scores = np.array([one["corrected_score"].sel(outcome=one.attrs["observed"]) for one in own])
+    assert_allclose(scores.sum(axis=0), 0, atol=1e-7)
+
+
 def test_weights_and_clusters():
     data = simulate(70, 3)
     data = data.assign(w=1.0 + data["id"] % 3, pair=data["id"] // 2)

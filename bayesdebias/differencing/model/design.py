@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesdebias._errors import IdentificationError, InputError, WarningLog, nearest, some
 from bayesdebias.data import (
+    Ids,
     Matrix,
     Panel,
     Sample,
@@ -16,8 +17,10 @@ from bayesdebias.data import (
     check_size,
     encode_panel,
     independent_columns,
+    parse,
     select_rows,
     split_formula,
+    variables,
 )
 from bayesdebias.differencing.model.histories import PanelRows
 from bayesdebias.differencing.model.outcome import CodedOutcome, check_family, read_outcome
@@ -46,6 +49,8 @@ class DiscretePanel:
     kept: Bools
     n_dropped: int
     n_initial: int
+    table: pd.DataFrame | None = None  # the user's, with every column, for grouping effects
+    outcome_columns: tuple[str, ...] = ()
 
     def unit_means(self) -> pd.DataFrame:
         """Tabulate the means that a prior may depend on."""
@@ -90,9 +95,12 @@ def read_design(
     """Check and encode the input of a fit; ``columns`` are unit, time, weights and cluster."""
     left, right = split_formula(formula)
     check_family(family, parameters, trials)
-    panel = read_panel([left, right], data, log, trials, lags, **columns)
+    table = as_frame(data).copy(deep=False)
+    panel = read_panel([left, right], table, log, trials, lags, **columns)
     outcome = read_outcome(panel.sample, left, family, parameters, trials, progress)
-    return build_design(panel, right, outcome, log, lags, center, columns)
+    design = build_design(panel, right, outcome, log, lags, center, columns)
+    behind = tuple(variables(parse(left), table.columns).used)
+    return replace(design, table=table, outcome_columns=behind)
 
 
 def build_design(
@@ -108,8 +116,7 @@ def build_design(
     modelled, lagged, run = _lags(panel, outcome.values[outcome.codes] if lags else None, lags)
     sample = panel.sample.take(modelled) if lags else panel.sample
     units = sample.ids(columns["unit"]) if lags else panel.units
-    matrix = sample.matrix(right, intercept=False)
-    check_size("the number of terms", len(matrix.names), MAX_TERMS, "Use fewer terms.")
+    matrix = sample.matrix(right, intercept=False, max_terms=MAX_TERMS)
     if not lags:
         y = outcome.codes if outcome.trials.max() > 1 else outcome.values[outcome.codes]
         panel.refuse_own_lag(y, matrix, "Remove it, and pass lags=1.")
@@ -127,7 +134,7 @@ def build_design(
             "No regressor varies within units, so the effects absorb them all. Add one that "
             "changes over time, or a lag."
         )
-    x = matrix.values[:, kept]
+    x = np.ascontiguousarray(matrix.values if kept.all() else matrix.values[:, kept])
     lengths = np.bincount(units.codes)
     means = group_sums(x, units.codes) / lengths[:, None]
     if center:
@@ -136,7 +143,7 @@ def build_design(
     span = np.ptp(outcome.values)
     scales = np.append(column_scales(x), np.full(lags, span))
     rows = PanelRows(
-        x=np.column_stack([x, lagged]) / scales,
+        x=(np.hstack([x, lagged]) if lags else x) / scales,
         y=outcome.codes[modelled],
         trials=outcome.trials[modelled],
         unit=units.codes,
@@ -154,7 +161,7 @@ def build_design(
         center=center,
         means=np.column_stack([means, lagged[np.cumsum(lengths) - lengths]]),
         units=units.labels,
-        dependence=Dependence(sample.clusters(cluster, log, units), column=cluster),
+        dependence=Dependence.clustered(sample.clusters(cluster, log, units), cluster),
         sample=sample,
         side=right,
         matrix=matrix,
@@ -177,6 +184,33 @@ def drop_terms(design: DiscretePanel, keep: Bools) -> DiscretePanel:
         scales=design.scales[terms],
         means=design.means[:, columns],
         kept=kept,
+    )
+
+
+def drop_units(design: DiscretePanel, dropped: Bools, log: WarningLog) -> DiscretePanel:
+    """Leave out the units marked true, and keep every term."""
+    rows = design.rows
+    stays = ~dropped[rows.unit]
+    sample = design.sample.take(stays)
+    units = Ids((np.cumsum(~dropped) - 1)[rows.unit[stays]], design.units[~dropped])
+    cluster = design.dependence.column
+    return replace(
+        design,
+        rows=replace(
+            rows,
+            x=rows.x[stays],
+            y=rows.y[stays],
+            trials=rows.trials[stays],
+            unit=units.codes,
+            run=np.unique(rows.run[stays], return_inverse=True)[1],
+            weights=rows.weights[~dropped],
+        ),
+        means=design.means[~dropped],
+        units=units.labels,
+        dependence=Dependence.clustered(sample.clusters(cluster, log, units), cluster),
+        sample=sample,
+        matrix=replace(design.matrix, values=design.matrix.values[stays]),
+        n_dropped=design.n_dropped + int((~stays).sum()),
     )
 
 

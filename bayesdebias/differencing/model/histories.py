@@ -1,6 +1,7 @@
 """Histories laid out as equal-sized arrays, with long ones cut up and repeats merged."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,17 @@ from bayesdebias.numerics import Bools, Floats, Ints, ceil_div, demean, group_su
 WHOLE_OUTCOMES = 1024  # a history with no more possible outcomes than this is left whole
 MAX_OUTCOMES = 70_000
 MAX_TOTAL_OUTCOMES = 2_000_000_000
+_ROUNDING = 1e-14  # what centring leaves of a constant; as zero, it lets equal blocks merge
+_CHEAP_OUTCOMES = 1_000_000  # whole histories with this many in all take about a second
+_COSTLY_OUTCOMES = 256  # a shorter history costs little more than its fives would
+# Blocks of five periods that cover a history of 8, 9 or 10. Of all such sets, they lose least in a
+# linear model, on regressors that are independent over time and on those that step once.
+_FIVES = {
+    8: ("01347", "02356", "02457", "12456", "13567"),
+    9: ("02467", "03458", "12368", "13457"),
+    10: ("01689", "02478", "03459", "12357", "14568", "23679"),
+}
+_IN_FIVES = 0  # in place of a limit on the periods, marks a history that is covered so
 _PIECE_OUTCOMES = 128  # pieces of 7 binary periods; longer ones add little precision
 
 
@@ -47,12 +59,16 @@ class HistoryBlocks:
         x, y, trials, prior = (a[which] for a in (self.x, self.y, self.trials, self.prior))
         return replace(self, x=x, y=y, trials=trials, prior=prior)
 
-    @property
+    def index(self, beta: Floats) -> Floats:
+        """Compute each period's index (b, T), without the effect and the states' shifts."""
+        return (self.x.reshape(-1, len(beta)) @ beta).reshape(self.x.shape[:2])
+
+    @cached_property
     def sizes(self) -> Ints:
         """The possible outcomes of each period (b, T)."""
         return np.where(self.trials == 1, self.size, self.trials + 1)
 
-    @property
+    @cached_property
     def outcomes(self) -> Floats:
         """The possible histories of each block."""
         return self.sizes.prod(axis=1, dtype=float)
@@ -118,7 +134,7 @@ def lay_out(
     y = np.zeros(shape, np.int64)
     trials = np.zeros(shape, np.int64)
     x[slot_block, period] = rows.x[member_row[first]] - centre[slot_block]
-    x[np.abs(x) < 1e-14] = 0.0
+    x[np.abs(x) < _ROUNDING] = 0.0
     y[slot_block, period] = np.bincount(slot, rows.y[member_row])
     trials[slot_block, period] = np.bincount(slot, rows.trials[member_row])
     states = np.zeros((size**rows.lags, d))
@@ -133,7 +149,8 @@ def lay_out(
         x, y, trials, unit if prior_varies else np.zeros_like(unit), states, size
     )
     kept, distinct = distinct_rows(blocks.prior, x, y, trials)
-    blocks = blocks.take(kept)
+    if len(kept) < len(blocks):
+        blocks = blocks.take(kept)
     remedy = "Lower block, or use fewer categories, trials or units."
     outcomes = blocks.outcomes
     check_size("the number of possible histories of one unit", outcomes.max(), MAX_OUTCOMES, remedy)
@@ -158,20 +175,47 @@ def lay_out(
 
 def distinct_rows(*arrays: Floats) -> tuple[Ints, Ints]:
     """Find the first of each distinct row across the arrays, in order, and each row's code."""
-    columns = [c + 0.0 for a in arrays for c in a.reshape(len(a), -1).T]
-    key = np.zeros(len(arrays[0]), np.uint64)
-    for column in columns:  # sorting one hash is far quicker than sorting rows
-        key = (key ^ column.view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
-        key ^= key >> np.uint64(32)
+    tables = [array.reshape(len(array), -1) for array in arrays]
+    key = _row_keys(*tables)  # sorting one hash is far quicker than sorting rows
     order = np.argsort(key)
     new = np.append(True, key[order[1:]] != key[order[:-1]])
     tied = np.flatnonzero(~new)
-    for column in columns:
-        new[tied] |= column[order[tied]] != column[order[tied - 1]]
+    if not len(tied):
+        return np.arange(len(key)), np.arange(len(key))
+    for table in tables:
+        new[tied] |= (table[order[tied]] != table[order[tied - 1]]).any(axis=1)
     leader = np.empty(len(key), np.int64)
     leader[order] = np.minimum.reduceat(order, np.flatnonzero(new))[np.cumsum(new) - 1]
     is_first = leader == np.arange(len(key))
     return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[leader]
+
+
+def _row_keys(*tables: Floats) -> Ints:
+    """Hash the rows of some matrices that stand side by side."""
+    rng = stream(0)
+    key = np.zeros(len(tables[0]), np.uint64)
+    for table in tables:
+        bits = np.add(table, 0.0, order="C").view(np.uint64)  # adding zero turns -0.0 into 0.0
+        bits ^= bits >> np.uint64(32)
+        key += bits @ (rng.integers(2**64, size=table.shape[1], dtype=np.uint64) | np.uint64(1))
+    return key ^ key >> np.uint64(29)
+
+
+def _too_costly(rows: PanelRows, lengths: Ints, outcomes: Floats) -> Bools:
+    """Mark the histories that are worth cutting in fives, if together they would make the fit slow.
+
+    Lags and ordered outcomes lose too much precision in short blocks. Units with the same
+    regressors and outcomes are evaluated once, so few patterns are cheap in any number.
+    """
+    starts = np.cumsum(lengths) - lengths
+    large = (outcomes >= _COSTLY_OUTCOMES) & (lengths <= max(_FIVES))
+    large &= np.maximum.reduceat(rows.trials, starts) == 1
+    if rows.lags or len(rows.lag_values) > 2 or outcomes[large].sum() <= _CHEAP_OUTCOMES:
+        return np.zeros_like(large)
+    patterns = np.add.reduceat(_row_keys(rows.x), starts)[large]
+    _, first, counts = np.unique(patterns, return_index=True, return_counts=True)
+    each = outcomes[large][first]
+    return large & (each @ np.minimum(counts, each) > _CHEAP_OUTCOMES)
 
 
 def _members(rows: PanelRows, kind: Ints, block: int | None) -> tuple[Ints, Ints, Floats, Bools]:
@@ -190,6 +234,9 @@ def _members(rows: PanelRows, kind: Ints, block: int | None) -> tuple[Ints, Ints
         least = rows.lags + 2
         most = np.maximum(np.maximum(piece, np.minimum(whole, 4)), least).astype(np.int64)
         long = (log_outcomes > np.log(WHOLE_OUTCOMES + 0.5)) & (lengths > most)
+        costly = _too_costly(rows, lengths, np.round(np.exp(log_outcomes)))
+        long |= costly
+        most[costly] = _IN_FIVES
     else:
         most = np.full(len(lengths), block)
         long = lengths > block
@@ -197,7 +244,7 @@ def _members(rows: PanelRows, kind: Ints, block: int | None) -> tuple[Ints, Ints
     counts = [lengths[~long]]
     share = [np.ones((~long).sum())]
     for length, limit in np.unique(np.column_stack([lengths, most])[long], axis=0):
-        pieces = _pieces(length, limit, dynamic=rows.lags > 0)
+        pieces = _pieces(length, limit, rows.lags > 0)
         begin = starts[long & (lengths == length) & (most == limit)]
         history = begin[:, None] + np.arange(length)
         if not rows.timed:  # blocks must not be chosen by the outcomes in them
@@ -237,6 +284,8 @@ def _pieces(length: int, limit: int, dynamic: bool) -> Ints:
     compare time dummies across one. So a dynamic history's stretches overlap, and a static one
     is cut a second time into interleaved periods.
     """
+    if limit == _IN_FIVES:
+        return np.array([[int(period) for period in block] for block in _FIVES[length]])
     overlap = int(dynamic)
     count = ceil_div(length - overlap, limit - overlap)
     periods = ceil_div(length - overlap, count) + overlap

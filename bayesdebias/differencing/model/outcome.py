@@ -20,6 +20,12 @@ from bayesdebias.numerics import Floats, Ints
 
 MAX_CATEGORIES = 20
 MAX_TRIALS = 256
+_COUNT_FAMILIES = r"poisson|neg.*bin|nbinom|count"
+_FOR_COUNTS = (
+    "For a count with no upper limit, Poisson regression with fixed effects has no incidental "
+    "parameter bias to correct: use pyfixest.fepois('y ~ x | unit', data). For successes out of a "
+    "known number, pass trials. For a few ranked values, use family='ordered_probit'."
+)
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,8 @@ class CodedOutcome:
 def check_family(family: Any, parameters: Any, trials: Any) -> None:
     """Check the options that choose the family."""
     if not callable(family):
+        if isinstance(family, str) and re.search(_COUNT_FAMILIES, family.lower()):
+            raise InputError(f"afd has no family {family!r}. {_FOR_COUNTS}")
         check_choice("family", family, list(LINKS))
         if parameters is not None:
             raise InputError("parameters is for a family written as a function. Leave it out.")
@@ -57,6 +65,8 @@ def read_outcome(
 ) -> CodedOutcome:
     """Code the observed outcome."""
     values = sample.outcome(side)
+    if trials is None and not callable(family):
+        _refuse_count(values, MAX_CATEGORIES if _is_ordinal(family) else 2)
     if _is_ordinal(family) and trials is None:
         codes, levels = _outcomes.ordered(values)
         outcome = _blank(sample, values.name, family, None, None, np.bincount(codes), progress)
@@ -100,6 +110,19 @@ def stated_outcome(
     name = sample.outcome(side).name if lags else side
     outcome = _blank(sample, name, family, parameters, trials, shares, progress)
     return replace(outcome, codes=_in_support(sample.outcome(side), outcome)) if lags else outcome
+
+
+def _refuse_count(values: pd.Series, most: int) -> None:
+    """Say what to use for whole numbers that take more values than the family has."""
+    if values.dtype.kind not in "iuf" or not np.isfinite(values).all():
+        return
+    distinct = np.sort(values.unique())
+    if len(distinct) > most and distinct[0] >= 0 and (distinct % 1 == 0).all():
+        limit = "two values" if most == 2 else f"at most {most} values"
+        raise InputError(
+            f"The outcome {values.name!r} must take {limit} in this family, but takes "
+            f"{some(map(int, distinct))}. If some of them are codes, recode them. {_FOR_COUNTS}"
+        )
 
 
 def _is_ordinal(family: Any) -> bool:

@@ -5,7 +5,7 @@ to a `Quadrature`, which is all that the moments see of it.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from bayesdebias.bayes import Density, compile_density
 from bayesdebias.data import check_size
 from bayesdebias.differencing.model.design import DiscretePanel
 from bayesdebias.differencing.model.family import LinkTable
-from bayesdebias.numerics import Floats
+from bayesdebias.numerics import Bools, Floats
 
 MAX_GRID_POINTS = 100_000
 # In units of the family's own noise. At four periods of a probit, narrower priors leave more bias
@@ -104,6 +104,14 @@ class EffectDistribution:
         """Find the points below which the given shares of the mass lie."""
         return self.points[np.searchsorted(np.cumsum(self.mass)[:-1], shares)]
 
+    def of_units(self, kept: Bools) -> "EffectDistribution":
+        """Keep the densities of some of the units."""
+        density = self.by_unit
+        if density is None:
+            return self
+        own = replace(density, function=lambda points: [density.function(points)[0][:, kept]])
+        return replace(self, by_unit=replace(own, count=int(kept.sum())))
+
     def rule(self, count: int, centre: float, width: float) -> Quadrature:
         """Make the Gaussian rule for this law in tanh((effect - centre) / width).
 
@@ -136,6 +144,8 @@ def normal_law(mean: float, sd: float) -> EffectDistribution:
 
 def read_prior(given: Any, table: LinkTable, design: DiscretePanel) -> EffectDistribution:
     """Read the prior, or centre a wide normal where the family's outcome changes."""
+    if isinstance(given, EffectDistribution):  # as a refit passes it
+        return given
     if given is not None:
         law = read_law(given, "prior", design.unit_means)
         if len(law.points) < 2:

@@ -16,6 +16,7 @@ MAX_ORDER = 1_000_000
 # Exact differencing counts an eigenvalue below this as zero. The change is gradual, so that
 # moments stay smooth where an eigenvalue crosses it.
 _ZERO = 1e-16
+_STEPS = ((2000, 1e-6), (50_000, 1e-5), (math.inf, 5e-5))  # up to each order
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,11 @@ class Correction:
     def strength(self) -> float:
         """The order, or the order that a bandwidth resembles."""
         return 1 / self.bandwidth if self.bandwidth else self.order
+
+    @property
+    def step(self) -> float:
+        """The step of finite differences; rounding error in the moments grows with the order."""
+        return next(step for most, step in _STEPS if self.strength <= most)
 
     def removed(self, eigenvalues: Floats) -> Floats:
         """Compute 1 - h(λ), the share of each eigenvector that the correction takes out."""

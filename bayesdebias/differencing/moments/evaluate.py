@@ -1,24 +1,20 @@
-"""The moments of a panel's blocks, computed in chunks."""
+"""The moments of a panel's blocks, and their Jacobian."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesdebias.data import check_size
-from bayesdebias.differencing.model.family import LinkTable, TabulatedFamily, for_kernel
+from bayesdebias.differencing.model.family import LinkTable, TabulatedFamily
 from bayesdebias.differencing.model.histories import HistoryBlocks
 from bayesdebias.differencing.model.prior import Quadrature
 from bayesdebias.differencing.moments.correction import Correction
-from bayesdebias.differencing.moments.matrices import (
-    MAX_CELLS,
-    Histories,
-    matrix_columns,
-    same_shape,
-)
-from bayesdebias.numerics import Floats, Ints, parallel_map, status
+from bayesdebias.differencing.moments.kernel import Kernel, Point, directions
+from bayesdebias.differencing.moments.matrices import Histories, matrix_columns, same_shape
+from bayesdebias.numerics import Floats, parallel_map
 
-_CHUNK_OUTCOMES = 200_000
+_DENSE_CHUNK = 200_000  # histories in one job of the dense route: about a second
 
 
 @dataclass(frozen=True)
@@ -31,74 +27,51 @@ class CorrectedMoments:
     correction: Correction
     n_jobs: int | None = None
 
-    def __call__(self, theta: Floats, which: Ints | None = None) -> Floats:
-        """Evaluate all blocks or some: (b, parameters), and NaN where θ is not valid."""
-        blocks = self.blocks if which is None else self.blocks.take(which)
-        table = self.family.table(theta)
-        if table is None:
-            return np.full((len(blocks), len(theta)), np.nan)
-        return self.with_table(table, theta, blocks)
+    @property
+    def compiled(self) -> bool:
+        """Whether the kernel serves this correction; the rest need the paper's matrices."""
+        return self.correction.standard and not self.correction.exact
 
-    def with_table(self, table: LinkTable, theta: Floats, blocks: HistoryBlocks) -> Floats:
+    @functools.cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel(self.blocks, self.rule, self.n_jobs)
+
+    def __call__(self, theta: Floats) -> Floats:
+        """Evaluate every block: (b, parameters), and NaN where θ is not valid."""
+        return self.with_table(self.family.table(theta), theta)
+
+    def with_table(self, table: LinkTable | None, theta: Floats) -> Floats:
         """Evaluate with the family's table given."""
-        outcomes = blocks.outcomes
-        remedy = "Lower block, or use fewer categories or trials."
-        cells = outcomes.max() * len(self.rule.nodes)
-        check_size("the number of cells in one unit's matrix", cells, MAX_CELLS, remedy)
-        cuts = np.flatnonzero(np.diff(np.cumsum(outcomes + 8) // _CHUNK_OUTCOMES)) + 1
+        if table is None:
+            return np.full((len(self.blocks), len(theta)), np.nan)
+        if self.compiled:
+            return self._at(Point.at(self.blocks, table, theta))
+        cuts = np.flatnonzero(np.diff(np.cumsum(self.blocks.outcomes) // _DENSE_CHUNK)) + 1
         chunks = [
-            own_prior(blocks.take(slice(start, stop)), self.rule)
-            for start, stop in zip([0, *cuts], [*cuts, len(blocks)], strict=True)
+            _own_prior(self.blocks.take(slice(start, stop)), self.rule)
+            for start, stop in zip([0, *cuts], [*cuts, len(self.blocks)], strict=True)
         ]
-        job = functools.partial(_chunk_moments, table, theta, self.correction)
+        job = functools.partial(_dense_moments, table, theta, self.correction)
         return np.concatenate(parallel_map(job, chunks, n_jobs=self.n_jobs))
 
-    def touched(self, parameter: int) -> Ints | None:
-        """List the blocks that a coefficient enters, if they are few, as with a time dummy."""
-        if parameter >= self.blocks.x.shape[2] or self.blocks.states[:, parameter].any():
-            return None
-        enters = self.blocks.x[:, :, parameter].any(axis=1)
-        return np.flatnonzero(enters) if 0 < enters.mean() < 0.8 else None
+    def jacobian(
+        self, weights: Floats, advance: Callable[[], None], theta: Floats, moments: Floats
+    ) -> Floats:
+        """Differentiate ``weights @ moments`` at θ, in at most one pass of the kernel a period."""
+        total = np.zeros((len(theta), len(theta)))
+        for direction in directions(self.blocks, self.family, theta):
+            change = direction.derivative(self._at, moments, self.correction.step)
+            total += direction.by_parameter(change * weights[:, None], len(theta))
+            advance()
+        return total
+
+    def _at(self, point: Point) -> Floats:
+        if point.table is None:
+            return np.full((len(self.blocks), 1), np.nan)
+        return self._kernel.by_parameter(self._kernel.slopes(point, self.correction))
 
 
-def run_kernel(
-    blocks: HistoryBlocks, table: LinkTable, rule: Quadrature, theta: Floats, correction: Correction
-) -> tuple[Floats, Floats]:
-    """Compute the corrected scores (b, parameters) and corrected posteriors (b, K)."""
-    from bayesdebias.differencing.moments.lanczos import corrected_scores
-
-    _, periods, d = blocks.x.shape
-    slopes, posteriors = corrected_scores(
-        *table.arguments,
-        for_kernel(np.einsum("btd,d->bt", blocks.x, theta[:d])),
-        for_kernel(blocks.states @ theta[:d]),
-        for_kernel(blocks.y, np.int64),
-        for_kernel(blocks.trials, np.int64),
-        for_kernel(rule.nodes),
-        for_kernel(np.sqrt(rule.weights)),
-        for_kernel(blocks.prior, np.int64),
-        int(correction.order),
-        float(correction.bandwidth),
-    )
-    by_index, by_state, by_family = np.split(slopes, [periods, periods + len(blocks.states)], 1)
-    beta = np.einsum("bt,btd->bd", by_index, blocks.x) + by_state @ blocks.states
-    return np.column_stack([beta, by_family]), posteriors
-
-
-def load_kernels(blocks: HistoryBlocks, table: LinkTable, progress: bool) -> None:
-    """Compile the loops, or load them from Numba's cache, saying so the first time."""
-    from bayesdebias.differencing.moments.lanczos import corrected_scores
-
-    if not corrected_scores.signatures:
-        with status("Compiling the kernel", progress):
-            nothing = blocks.take(slice(0))
-            theta = np.zeros(blocks.x.shape[2])
-            run_kernel(
-                nothing, table, Quadrature(np.zeros(1), np.ones((1, 1))), theta, Correction()
-            )
-
-
-def own_prior(blocks: HistoryBlocks, rule: Quadrature) -> tuple[HistoryBlocks, Quadrature]:
+def _own_prior(blocks: HistoryBlocks, rule: Quadrature) -> tuple[HistoryBlocks, Quadrature]:
     """Pair a chunk with just the rows of the prior that it uses."""
     if len(rule.weights) == 1:
         return blocks, rule
@@ -106,17 +79,14 @@ def own_prior(blocks: HistoryBlocks, rule: Quadrature) -> tuple[HistoryBlocks, Q
     return own, Quadrature(rule.nodes, rule.weights[blocks.prior])
 
 
-def _chunk_moments(
+def _dense_moments(
     table: LinkTable, theta: Floats, correction: Correction, chunk: tuple[HistoryBlocks, Quadrature]
 ) -> Floats:
     blocks, rule = chunk
+    moments = np.empty((len(blocks), len(theta)))
     with np.errstate(all="ignore"):
-        if correction.standard and not correction.exact:
-            return run_kernel(blocks, table, rule, theta, correction)[0]
-        moments = np.empty((len(blocks), len(theta)))
         for which in same_shape(blocks, matrix_columns(blocks, rule, correction)):
             histories = Histories.of(blocks.take(which), table, theta)
-            moments[which] = histories.moments(rule, correction)[
-                np.arange(len(which)), histories.observed
-            ]
-        return moments
+            every = histories.moments(rule, correction)
+            moments[which] = every[np.arange(len(which)), histories.observed]
+    return moments

@@ -57,7 +57,7 @@ class ProfiledEffects:
 
     def scores(self, table: LinkTable, index: Floats) -> Floats:
         """Find each row's score in the index and the family's parameters at the best effects."""
-        from bayesdebias.differencing.model.interpolate import profile
+        from bayesdebias.differencing.moments.best_effects import profile
 
         levels = np.bincount(self.owner, index) / self.lengths
         self.effects += self.levels - levels

@@ -1,108 +1,216 @@
 """Average effects by the regularised estimating function of equation (26).
 
 That function is Σ_k μ(α_k) c_k, where c is the kernel's corrected posterior at one order more.
+It is linear in μ, so one pass over the histories serves every effect and every group.
 """
 
-import functools
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from bayesdebias._errors import IdentificationError, WarningLog, some
-from bayesdebias.data import Contrast, contrasts
+from bayesdebias._errors import IdentificationError, some
+from bayesdebias.data import Contrast, Ids, check_size, contrasts
 from bayesdebias.differencing.model.design import DiscretePanel
-from bayesdebias.differencing.model.family import LinkTable
-from bayesdebias.differencing.model.histories import HistoryBlocks
-from bayesdebias.differencing.model.prior import Quadrature
+from bayesdebias.differencing.model.histories import BlockLayout, HistoryBlocks
 from bayesdebias.differencing.moments.correction import Correction
-from bayesdebias.differencing.moments.evaluate import own_prior, run_kernel
+from bayesdebias.differencing.moments.kernel import Direction, Kernel, Point, directions
+from bayesdebias.differencing.post.effect_bias import bias_bounds, representative_blocks
+from bayesdebias.differencing.post.targets import (
+    Members,
+    NodeMasses,
+    Targets,
+    WeightedRows,
+    cell_masses,
+    payoff_curves,
+)
 from bayesdebias.differencing.solve.estimate import CorrectedFit, PanelProblem
-from bayesdebias.numerics import Floats, Ints, demean, group_sums, parallel_map, symmetric
+from bayesdebias.numerics import Floats, Ints, group_sums, single_thread, symmetric, within_groups
 
 EFFECT_ORDER = 100
-_CHUNK_ROWS = 4000
-_STEP = 1e-6
+MAX_EFFECT_CELLS = 200_000_000  # units times effects, whose shares of the error are kept
+MAX_EFFECTS = 10_000
+_CHUNK_CELLS = 4_000_000  # of the masses on the nodes that are held at a time
+_MANY_ALONE = 0.1  # a share of rows that are alone, past which the average rests on the prior
+_BROKEN = 1e-6  # more than the rounding in a relation between columns
 
 
 @dataclass(frozen=True)
-class _Chunk:
-    """Some blocks with their rows, and each contrast's shifts of those rows."""
+class AverageEffects:
+    """The estimates, with what the summary says of them."""
 
-    blocks: HistoryBlocks
-    rule: Quadrature
-    block: Ints
-    period: Ints
-    weight: Floats
-    moves: list[Contrast]
+    names: list[str]
+    estimates: Floats
+    cov: Floats
+    bias: Floats  # (2, effects): the least and the greatest
+    notes: list[str]
+    warnings: list[str]
 
 
 def average_effects(
-    problem: PanelProblem, fit: CorrectedFit, order: int
-) -> tuple[list[str], Floats, Floats, list[str]]:
-    """Return the effects' names, their estimates and covariance, and notes on them."""
+    problem: PanelProblem, fit: CorrectedFit, order: int, groups: Ids | None
+) -> AverageEffects:
+    """Average each effect over all rows, or over those of each group."""
     design = problem.design
-    layout = problem.layout
-    theta = fit.root.x
+    moves, skipped = _identified_contrasts(design)
+    names, targets = _targets(design, fit.root.x, moves, skipped)
+    if groups is not None:
+        names = [f"{name} | {label}" for name in names for label in groups.labels]
+    remedy = "Use fewer groups in by, or fewer terms."
+    check_size("the number of average effects", len(names), MAX_EFFECTS, remedy)
+    check_size("units times effects", len(names) * len(design.units), MAX_EFFECT_CELLS, remedy)
+    members = _members(problem, groups)
+    with single_thread(), np.errstate(all="ignore"):
+        estimates, influence = _estimate(problem, fit, targets, members, order)
+        bias = np.stack([_bias(problem, fit, targets, own, order) for own in members], axis=-1)
+    cov = symmetric(design.dependence.covariance(influence))
+    notes, warnings = _remarks(problem, members, skipped)
+    return AverageEffects(names, estimates, cov, bias.reshape(2, -1), notes, warnings)
+
+
+def _targets(
+    design: DiscretePanel, theta: Floats, moves: list[Contrast], skipped: list[str]
+) -> tuple[list[str], Targets]:
     outcome = design.outcome
     rows = design.rows
-    moves, skipped = _identified_contrasts(design)
-    names = [move.name for move in moves] + list(design.terms[design.kept.sum() :][: rows.lags])
+    d = rows.x.shape[1]
+    names = [move.name for move in moves] + list(design.terms[d - rows.lags : d])
     if not names:
         raise IdentificationError(
             f"The effects absorb part of the change in {some(skipped)}, so no average effect is "
             "identified. Remove the terms that were dropped from the formula."
         )
-    by_category = outcome.ordinal and outcome.family.size > 2
-    payoff = np.eye(outcome.family.size) if by_category else outcome.values[:, None]
-    if by_category:
+    payoff = outcome.values[:, None]
+    if _by_category(design):
+        payoff = np.eye(outcome.family.size)
         names = [f"{name}: P({label})" for name in names for label in outcome.labels]
+    level, slope = payoff_curves(outcome.family.valid_table(theta), payoff)
+    return names, Targets(
+        theta, level, slope, moves, rows.lags, rows.lag_values, design.scales[d - 1]
+    )
+
+
+def _by_category(design: DiscretePanel) -> bool:
+    return design.outcome.ordinal and design.outcome.family.size > 2
+
+
+def _members(problem: PanelProblem, groups: Ids | None) -> list[Members]:
+    """List each group's rows, with weights that sum to one."""
+    layout = problem.layout
+    rows = problem.design.rows
     # A row that is in several blocks counts once in all.
     weight = (rows.weights[rows.unit] / np.bincount(layout.member_row))[layout.member_row]
-    weight /= weight.sum()
-    chunks = _chunks(problem, fit.rule, moves, weight)
-    lag_step = design.scales[rows.x.shape[1] - 1] if rows.lags else 1.0
-
-    def by_block(at: Floats) -> Floats:
-        table = outcome.family.valid_table(at)
-        job = functools.partial(
-            _chunk_effects, table, at, order, payoff, rows.lags, rows.lag_values, lag_step
-        )
-        return np.concatenate(parallel_map(job, chunks, n_jobs=problem.n_jobs))
-
-    sums = by_block(theta)
-    values = sums.sum(axis=0)
-    gradient = [
-        (by_block(theta + h).sum(axis=0) - values) / _STEP for h in _STEP * np.eye(len(theta))
-    ]
-    centred = sums - np.outer(np.bincount(layout.member_block, weight), values)
-    influence = group_sums(centred, layout.unit, len(design.units)) + fit.influence @ gradient
-    cov = symmetric(design.dependence.variance(influence))
-    return names, values, cov, _notes(problem, weight, by_category, skipped)
+    everyone = Members(layout.member_block, layout.member_period, layout.member_row, weight)
+    found = [everyone]
+    if groups is not None:
+        codes = groups.codes[layout.member_row]
+        found = [everyone.take(codes == code) for code in range(groups.count)]
+    return [replace(own, weight=own.weight / own.weight.sum()) for own in found]
 
 
-def _notes(
-    problem: PanelProblem, weight: Floats, by_category: bool, skipped: list[str]
-) -> list[str]:
+def _estimate(
+    problem: PanelProblem, fit: CorrectedFit, targets: Targets, groups: list[Members], order: int
+) -> tuple[Floats, Floats]:
+    """Compute the effects, and each unit's share of their error, the coefficients' included."""
+    layout = problem.layout
+    n_units = len(problem.design.units)
+    n_parameters = len(targets.theta)
+    count = (len(targets.moves) + targets.lags) * targets.level.cells.shape[1]
+    by_unit = np.zeros((n_units, count, len(groups)))
+    gradient = np.zeros((count, len(groups), n_parameters))
+    for chunk in _chunks(layout, len(fit.rule.nodes), n_parameters):
+        blocks, masses, moved = _masses(problem, fit, layout.distinct[chunk], order)
+        units, owner = np.unique(layout.unit[chunk], return_inverse=True)
+        for g, members in enumerate(groups):
+            own = members.take(slice(*np.searchsorted(members.block, [chunk.start, chunk.stop])))
+            if not len(own.block):
+                continue
+            own = replace(own, block=own.block - chunk.start)
+            sums, direct = WeightedRows(targets, blocks, own, masses).sums()
+            by_unit[units, :, g] += group_sums(sums[:, :, 0], owner)
+            gradient[:, g] += direct
+            for j, direction in enumerate(moved, start=1):
+                gradient[:, g] += direction.by_parameter(sums[:, :, j], n_parameters)
+    estimates = by_unit.sum(axis=0)
+    for g, members in enumerate(groups):
+        shares = np.bincount(layout.unit[members.block], members.weight, n_units)
+        by_unit[:, :, g] -= np.outer(shares, estimates[:, g])
+    influence = by_unit.reshape(n_units, -1) + fit.influence @ gradient.reshape(-1, n_parameters).T
+    return estimates.ravel(), influence
+
+
+def _chunks(layout: BlockLayout, n_nodes: int, n_parameters: int) -> Iterator[slice]:
+    _, periods, _ = layout.blocks.x.shape
+    states = len(layout.blocks.states)
+    cells = n_nodes * (1 + min(n_parameters, periods)) * (periods * states if states > 1 else 1)
+    size = max(_CHUNK_CELLS // cells, 1)
+    return (slice(start, start + size) for start in range(0, len(layout.unit), size))
+
+
+def _masses(
+    problem: PanelProblem, fit: CorrectedFit, which: Ints, order: int
+) -> tuple[HistoryBlocks, NodeMasses, list[Direction]]:
+    """Compute some blocks' corrected posteriors, and their derivatives in a few directions."""
+    theta = fit.root.x
+    family = problem.design.outcome.family
+    blocks = problem.layout.blocks.take(which)
+    kernel = Kernel(blocks, fit.rule, problem.n_jobs)
+    correction = Correction(order + 1)
+
+    def at(point: Point) -> Floats:
+        return cell_masses(blocks, point, fit.rule.nodes, kernel.posteriors(point, correction))
+
+    base = at(Point.at(blocks, family.valid_table(theta), theta))
+    moved = list(directions(blocks, family, theta))
+    masses = np.empty((len(base), 1 + len(moved), base.shape[1]))
+    masses[:, 0] = base
+    for j, direction in enumerate(moved, start=1):
+        masses[:, j] = direction.derivative(at, base, correction.step)
+    return blocks, NodeMasses(fit.rule.nodes, masses), moved
+
+
+def _bias(
+    problem: PanelProblem, fit: CorrectedFit, targets: Targets, members: Members, order: int
+) -> Floats:
+    """Bound the bias of one group's effects, from a sample of its blocks."""
+    layout = problem.layout
+    weights = np.bincount(members.block, members.weight, len(layout.unit))
+    beta = targets.theta[: layout.blocks.x.shape[2]]
+    chosen, multipliers = representative_blocks(layout.blocks, layout.distinct, weights, beta)
+    own = members.take(np.isin(members.block, chosen))
+    place = np.searchsorted(chosen, own.block)
+    own = replace(own, block=place, weight=own.weight * multipliers[place])
+    table = problem.design.outcome.family.valid_table(targets.theta)
+    blocks = layout.blocks.take(layout.distinct[chosen])
+    return bias_bounds(targets, blocks, own, table, fit.rule, order)
+
+
+def _remarks(
+    problem: PanelProblem, groups: list[Members], skipped: list[str]
+) -> tuple[list[str], list[str]]:
+    """Write the summary's notes and warnings."""
     design = problem.design
     layout = problem.layout
     binary = design.outcome.values.tolist() == [0, 1]
     target = "the probability of a success" if binary else "the expected outcome"
     notes = [
-        f"Effects on {'the probability of each category' if by_category else target}: differences "
-        "for two-valued and categorical variables, derivatives for the rest."
+        f"Effects on {'the probability of each category' if _by_category(design) else target}: "
+        "differences for two-valued and categorical variables, derivatives for the rest.",
+        "A short panel identifies an average effect only partly. The intervals and p-values allow "
+        "for the largest bias that this can cause; the standard errors do not.",
     ]
     if skipped:
         notes.append(f"No effect is identified for {some(skipped, 10)}, as a term was dropped.")
-    periods = layout.blocks.trials.sum(axis=1)[layout.distinct][layout.member_block]
-    short = weight[periods == 1].sum()
-    if short > 0.1:
-        notes.append(
-            f"{short:.0%} of the rows are alone in their unit or between gaps. One outcome says "
-            "little about an effect, so their share of the average rests on the prior."
-        )
-        WarningLog().warn(notes[-1])
-    return notes
+    periods = layout.blocks.trials.sum(axis=1)[layout.distinct]
+    alone = max(own.weight[periods[own.block] == 1].sum() for own in groups)
+    if alone <= _MANY_ALONE:
+        return notes, []
+    return notes, [
+        f"{alone:.0%} of the rows{' of one group' if len(groups) > 1 else ''} are alone in their "
+        "unit or between gaps. One outcome says little about an effect, so their share of the "
+        "average rests on the prior."
+    ]
 
 
 def _identified_contrasts(design: DiscretePanel) -> tuple[list[Contrast], list[str]]:
@@ -112,115 +220,30 @@ def _identified_contrasts(design: DiscretePanel) -> tuple[list[Contrast], list[s
     relation would have an effect that depends on the dropped coefficient.
     """
     matrix = design.matrix
-    kept = design.kept
-    run = design.rows.run
-    every = contrasts(matrix, design.side, design.sample.frame)
-    rescale = sparse.diags_array(1 / design.scales[: kept.sum()])
-    if not kept.all():
-        within = demean(matrix.values, run)
-        relation = np.linalg.lstsq(within[:, kept] @ rescale, within[:, ~kept])[0]
-    moves = []
+    kept = np.flatnonzero(design.kept)
+    dropped = np.flatnonzero(~design.kept)
+    places = (kept, np.arange(len(kept)))
+    shape = (len(design.kept), design.rows.x.shape[1])
+    to_internal = sparse.csr_array((1 / design.scales[: len(kept)], places), shape)
+    if len(dropped):
+        within = within_groups(matrix.values, design.rows.run)
+        relation = np.linalg.lstsq(within @ to_internal, within[:, dropped])[0]
+    moves: list[Contrast] = []
     skipped = []
-    for move in every:
-        low, high = (shift[:, np.flatnonzero(kept)] @ rescale for shift in (move.low, move.high))
-        dropped = (move.high - move.low)[:, np.flatnonzero(~kept)]
-        if dropped.count_nonzero():
-            broken = np.abs(dropped.toarray() - (high - low) @ relation).max(axis=0)
-            if (broken > 1e-6 * np.abs(dropped.toarray()).max()).any():
-                skipped.append(move.name)
-                continue
-        moves.append(Contrast(move.name, move.derivative, low.tocsr(), high.tocsr()))
-    return moves, skipped
-
-
-def _chunks(
-    problem: PanelProblem, rule: Quadrature, moves: list[Contrast], weight: Floats
-) -> list[_Chunk]:
-    layout = problem.layout
-    chunks = []
-    most = max(_CHUNK_ROWS // len(layout.blocks.states), 1)
-    firsts = np.unique(layout.member_block[::most])
-    for first, last in zip(firsts, [*firsts[1:], len(layout.unit)], strict=True):
-        members = slice(*np.searchsorted(layout.member_block, [first, last]))
-        rows = layout.member_row[members]
-        chunks.append(
-            _Chunk(
-                *own_prior(layout.blocks.take(layout.distinct[first:last]), rule),
-                layout.member_block[members] - first,
-                layout.member_period[members],
-                weight[members],
-                [Contrast(m.name, m.derivative, m.low[rows], m.high[rows]) for m in moves],
-            )
-        )
-    return chunks
-
-
-def _chunk_effects(
-    table: LinkTable,
-    theta: Floats,
-    order: int,
-    payoff: Floats,
-    lags: int,
-    lag_values: Floats,
-    lag_scale: float,
-    chunk: _Chunk,
-) -> Floats:
-    """Sum the rows' weighted effects within each block: (b, effects)."""
-    blocks = chunk.blocks
-    nodes = chunk.rule.nodes
-    d = chunk.blocks.x.shape[2]
-    posterior = run_kernel(blocks, table, chunk.rule, theta, Correction(order + 1))[1]
-    x = blocks.x[chunk.block, chunk.period]
-    index = (x @ theta[:d])[:, None] + blocks.states @ theta[:d]
-    mass = posterior[chunk.block, None]
-    if lags:  # μ may not depend on the outcomes, so the lags are averaged out under the model
-        mass = mass * _state_probabilities(blocks, table, nodes, theta)[chunk.block, chunk.period]
-
-    def mean(shift: Floats, which: Ints | slice, channel: int = 0) -> Floats:
-        at = index[which] + shift
-        cells = table.at(at.ravel(), nodes)[:, :, channel].reshape(*at.shape, len(payoff), -1)
-        return np.einsum("rsjk,rsk->rj", cells, mass[which]) @ payoff
-
-    everywhere = slice(None)
-    slope = functools.cache(lambda: mean(np.zeros(1), everywhere, channel=1))
-    level = functools.cache(lambda: mean(np.zeros(1), everywhere))
-
-    def moved(shift: Floats) -> Floats:
-        which = np.flatnonzero(shift)
-        values = level().copy()
-        if len(which):
-            values[which] = mean(shift[which, None], which)
-        return values
-
-    effects = []
-    for move in chunk.moves:
-        low = move.low @ theta[: d - lags]
-        high = move.high @ theta[: d - lags]
-        effects.append(
-            slope() * (high - low)[:, None] if move.derivative else moved(high) - moved(low)
-        )
-    for column in range(d - lags, d):
-        if len(lag_values) > 2:
-            effects.append(slope() * theta[column] / lag_scale)
+    before = None
+    for move in contrasts(matrix, design.side, design.sample.frame):
+        if move.low is not before:  # the levels of a category share their low end
+            before = move.low
+            low = move.low @ to_internal
+        high = move.high @ to_internal
+        lost = (move.high - move.low)[:, dropped].toarray() if len(dropped) else np.zeros(0)
+        if (
+            lost.any()
+            and np.abs(lost - (high - low) @ relation).max() > _BROKEN * np.abs(lost).max()
+        ):
+            skipped.append(move.name)
         else:
-            current = x[:, column, None] + blocks.states[:, column]
-            ends = [mean((to - current) * theta[column], everywhere) for to in lag_values]
-            effects.append(ends[1] - ends[0])
-    return group_sums(np.hstack(effects) * chunk.weight[:, None], chunk.block, len(blocks))
-
-
-def _state_probabilities(
-    blocks: HistoryBlocks, table: LinkTable, nodes: Floats, theta: Floats
-) -> Floats:
-    """Find the chance of each state of the lags in each period, given the effect: (b, T, S, K)."""
-    count, periods, d = blocks.x.shape
-    states = len(blocks.states)
-    index = (blocks.x @ theta[:d])[..., None] + blocks.states @ theta[:d]
-    chance = np.zeros((count, periods, states, len(nodes)))
-    chance[:, 0, 0] = 1.0
-    for t in range(periods - 1):
-        p = table.at(index[:, t].ravel(), nodes)[:, :, 0].reshape(count, states, blocks.size, -1)
-        # Appending the new outcome pushes the oldest lag out of the state.
-        joint = (chance[:, t, :, None] * p).reshape(count, blocks.size, states, -1)
-        chance[:, t + 1] = joint.sum(axis=1)
-    return chance
+            moves.append(
+                Contrast(move.name, move.derivative, low, high - low if move.derivative else high)
+            )
+    return moves, skipped

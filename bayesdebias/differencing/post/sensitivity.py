@@ -15,6 +15,7 @@ from bayesdebias.differencing.solve.estimate import CorrectedFit, PanelProblem, 
 from bayesdebias.differencing.solve.identification import check_exact_moments
 from bayesdebias.differencing.solve.orders import estimated_errors, solve_orders, try_refit
 from bayesdebias.numerics import progress_bar
+from bayesdebias.results import estimates_table
 
 
 def order_table(
@@ -82,15 +83,4 @@ def _stack(
         WarningLog().warn(
             f"The moments have no root for {column} {some(failed)}: those rows are NaN."
         )
-    point, error = values.reshape(2, -1)
-    margin = special.ndtri(0.975) * error
-    return pd.DataFrame(
-        {
-            column: np.repeat(labels, count),
-            "term": np.tile(design.terms, len(found)),
-            "estimate": point,
-            "std_error": error,
-            "lower": point - margin,
-            "upper": point + margin,
-        }
-    )
+    return estimates_table(column, labels, design.terms, *values)

@@ -76,9 +76,7 @@ def _check_rounding(
     if table.truncated:
         cells = table.cells.copy()
         cells[:, :, 0] += np.finfo(float).eps
-        nudged = layout.totals @ moments.with_table(
-            LinkTable(cells, table.reach), theta, layout.blocks
-        )
+        nudged = layout.totals @ moments.with_table(LinkTable(cells, table.reach), theta)
         shift = invert(fit.root.jacobian) @ (nudged - layout.totals @ moments(theta))
         if not (np.abs(shift) <= _ROUNDED * errors).all():
             raise InputError(ROUNDING)
@@ -171,7 +169,7 @@ def _check_drift(
         fit.correction, order=10 * fit.correction.order, bandwidth=fit.correction.bandwidth / 10
     )
     low = fit.rows[which]
-    high = replace(moments, correction=correction)(fit.root.x, which)
+    high = replace(moments, blocks=moments.blocks.take(which), correction=correction)(fit.root.x)
     # The Jacobian shrinks with the order much as the moments' outer product does.
     growth = np.linalg.lstsq((high.T * weights) @ high, (low.T * weights) @ low)[0]
     steps = (low - high) @ (growth @ invert(fit.root.jacobian)).T

@@ -1,5 +1,6 @@
 """Solving the corrected moments, with nodes that are checked to suffice."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -23,7 +24,10 @@ REMEDY = (
 # How far more nodes may move a coefficient, in units of the index per standard deviation.
 _NODE_TOLERANCE = 2e-5
 _GRID_TOLERANCE = 1e-9  # a grid's points are the user's own, so its rule must stand for them
-_CHECKED_BLOCKS = 2000
+_CHECKED_BLOCKS = 2000  # settle a side check to about 2% of the blocks' spread
+_MANY_BLOCKS = 5000  # with more, the cost of spare nodes is felt
+_MANY_HISTORIES = 400_000  # with more, so is each pass, and the solver stops a step sooner
+_LAST_STEP = 1e-4  # that step leaves an error of about its square
 
 
 @dataclass(frozen=True)
@@ -65,12 +69,9 @@ def influence_of(root: Root, scores: Floats) -> Floats:
 
 def covariance(design: DiscretePanel, influence: Floats) -> Floats:
     """Compute the sandwich of equation (22) in the user's units."""
-    return symmetric(design.dependence.variance(influence)) / np.outer(design.scales, design.scales)
-
-
-def difference_step(correction: Correction) -> float:
-    """Choose the step of the Jacobian; rounding error in the moments grows with the order."""
-    return 1e-6 if correction.strength <= 2000 else 1e-5 if correction.strength <= 50_000 else 5e-5
+    return symmetric(design.dependence.covariance(influence)) / np.outer(
+        design.scales, design.scales
+    )
 
 
 def place_nodes(
@@ -115,9 +116,18 @@ def checked_blocks(layout: BlockLayout) -> tuple[Ints, Floats]:
 
 def _fewest_nodes(blocks: HistoryBlocks, correction: Correction) -> int:
     """Start with nodes to spare, unless the panel is large enough for their cost to be felt."""
-    if correction.exact or len(blocks) <= 5000:
+    if correction.exact or len(blocks) <= _MANY_BLOCKS:
         return NODE_COUNTS[0]
     return 16 if blocks.trials.sum(axis=1).max() <= 4 else 24
+
+
+def _system(moments: CorrectedMoments, weights: Floats, advance: Callable[[], None]) -> System:
+    system = System(moments, weights, WHAT, REMEDY, moments.correction.step, advance=advance)
+    if moments.compiled:
+        system.derivative = functools.partial(moments.jacobian, weights, advance)
+    if moments.blocks.outcomes.sum() > _MANY_HISTORIES:
+        system.precision = _LAST_STEP
+    return system
 
 
 def _estimate_from(
@@ -140,13 +150,13 @@ def _estimate_from(
     which, weights = checked_blocks(layout)
     for count in [*counts[1:], 768]:
         moments = CorrectedMoments(layout.blocks, family, rule, correction, problem.n_jobs)
-        step = difference_step(correction)
-        system = System(moments, layout.totals, WHAT, REMEDY, step, moments.touched, advance)
+        system = _system(moments, layout.totals, advance)
         theta, slope = system.approach(theta, slope)
         shift = 0.0
         if len(rule.nodes) < len(law.points):
             rule = rule_of(count)
-            change = replace(moments, rule=rule)(theta, which) - system.at(theta)[which]
+            finer = replace(moments, blocks=layout.blocks.take(which), rule=rule)
+            change = finer(theta) - system.at(theta)[which]
             moved = np.linalg.solve(slope, weights @ change)
             shift = float(np.abs(moved / np.maximum(np.abs(theta), 1.0)).max())
         if shift <= tolerance:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesdebias._errors import ConvergenceError, WarningLog
-from bayesdebias.differencing.model.design import DiscretePanel, drop_terms
+from bayesdebias.differencing.model.design import DiscretePanel, drop_terms, drop_units
 from bayesdebias.differencing.model.family import USER_WRITTEN, LinkTable
 from bayesdebias.differencing.model.histories import lay_out
-from bayesdebias.differencing.model.prior import read_prior
+from bayesdebias.differencing.model.prior import EffectDistribution, read_prior
 from bayesdebias.differencing.moments.correction import Correction
-from bayesdebias.differencing.moments.evaluate import load_kernels
+from bayesdebias.differencing.moments.kernel import load_kernel
 from bayesdebias.differencing.moments.profile import FixedEffectsFit, fit_plug_in
 from bayesdebias.differencing.solve import identification
 from bayesdebias.differencing.solve.diagnostics import ROUNDING, check_fit
@@ -30,7 +30,7 @@ class FitOptions:
 
     correction: Correction
     auto: bool  # whether the order is chosen from the data
-    prior: Any  # as the user gave it, or None for the default
+    prior: Any  # as the user gave it or as it was read; None for the default
     block: int | None
     n_jobs: int | None
 
@@ -54,7 +54,7 @@ def fit_panel(
         family = design.outcome.family
         table = family.valid_table(family.start)
         blocks = problem.layout.blocks
-        load_kernels(blocks, table, progress)
+        load_kernel(blocks, table, progress)
         if options.correction.exact:
             identification.check_exact_moments(blocks, table, design.rows.lags, problem.prior)
         try:
@@ -83,7 +83,11 @@ def _pose(design: DiscretePanel, options: FitOptions, log: WarningLog) -> PanelP
         design = drop_terms(design, keep)
         layout = lay_out(design.rows, design.center, options.block, varies)
     if table.ordered:
-        identification.check_separation(design, members, owner)
+        separated = identification.separated(design, members, owner, log)
+        if separated.any():
+            if isinstance(options.prior, EffectDistribution):
+                options = replace(options, prior=options.prior.of_units(~separated))
+            return _pose(drop_units(design, separated, log), options, log)
     return PanelProblem(design, layout, prior, options.block, options.n_jobs)
 
 

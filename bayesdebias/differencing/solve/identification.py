@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesdebias._errors import IdentificationError, SilentLog, WarningLog
-from bayesdebias.data import check_panel_separation, independent_columns
+from bayesdebias.data import independent_columns, separated_units
 from bayesdebias.differencing.model.design import DiscretePanel
 from bayesdebias.differencing.model.family import LinkTable
 from bayesdebias.differencing.model.histories import BlockLayout, HistoryBlocks
@@ -70,20 +70,21 @@ def survives(design: DiscretePanel, layout: BlockLayout, table: LinkTable) -> bo
     try:
         members, block = informative_rows(design, layout, table)
         complete = identified_terms(design, members, block, SilentLog()).all()
-        if table.ordered:
-            check_separation(design, members, block)
+        if table.ordered and separated(design, members, block, SilentLog()).any():
+            return False
     except IdentificationError:
         return False
     return bool(complete)
 
 
-def check_separation(design: DiscretePanel, members: Ints, block: Ints) -> None:
-    """Refuse regressors that predict the outcome perfectly within blocks.
+def separated(design: DiscretePanel, members: Ints, block: Ints, log: WarningLog) -> Bools:
+    """Mark the few units whose outcome some regressors predict perfectly; refuse if many.
 
     A middle outcome is a failure at the cut above it and a success at the cut below. In a
     user's family with parameters only its rank counts, as those may move the cuts at will.
     """
     rows = design.rows
+    owner = rows.unit[members[np.diff(block, prepend=-1) > 0]]
     x = rows.x[members]
     y = rows.y[members]
     top = rows.trials[members] * (len(rows.lag_values) - 1)
@@ -93,7 +94,10 @@ def check_separation(design: DiscretePanel, members: Ints, block: Ints) -> None:
         x = np.hstack([x[at], -1.0 * ((y[at] - success)[:, None] == cuts)])
         y = success
         block = block[at]
-    check_panel_separation(x, y, block, design.terms[: x.shape[1]])
+    names = design.terms[: x.shape[1]]
+    units = np.zeros(len(design.units), bool)
+    units[owner[separated_units(x, y, block, names, design.units[owner], log)]] = True
+    return units
 
 
 def check_exact_moments(
