@@ -83,7 +83,7 @@ def errors(
     shape = {"errors" if design in SHAPES else "heteroskedasticity": design}
     data, w, m = bd.simulate_mes(alpha=alpha, tau=tau, seed=int(rng.integers(2**62)), **shape)
     data["y"] += level
-    options = {"node": "id", "group": "group"} | ESTIMATORS[estimator][0]
+    options = {"node": "id", "group": "group", "interval": "wald"} | ESTIMATORS[estimator][0]
     table = bd.mes("y ~ x1 + x2", data, network=w, error_network=m, **options).tidy()
     truth = table["term"].map({"alpha": alpha, "tau": tau, "x1": 1.2})
     return table.assign(**{name: table[name] - truth for name in ("estimate", "lower", "upper")})
