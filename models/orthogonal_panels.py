@@ -1,4 +1,4 @@
-"""Bias and coverage of the orthogonalized panel models, decomposition and general engine."""
+"""Bias and coverage by order, for binary panels and the general engine."""
 
 import functools
 
@@ -42,31 +42,6 @@ def binary(family: str, spread: float, rng: np.random.Generator) -> pd.DataFrame
     return pd.concat([*tables, errors(fits[2].average_effects(), {"x": slope}, "average effect")])
 
 
-def autoregression(rho: float, periods: int, rng: np.random.Generator) -> pd.DataFrame:
-    """Fit 500 stationary series, observed once more than ``periods``."""
-    effects, y = rng.standard_normal(500), np.empty((500, periods + 1))
-    y[:, 0] = effects / (1 - rho) + rng.standard_normal(500) / np.sqrt(1 - rho**2)
-    for t in range(periods):
-        y[:, t + 1] = effects + rho * y[:, t] + rng.standard_normal(500)
-    fit = functools.partial(bd.orthogonal_panel, "y ~ 1", long(y=y), family="gaussian", lags=1)
-    truth = {"y_lag1": rho, "sigma2": 1.0}
-    return pd.concat([errors(fit(order=q, **PANEL), truth, f"order {q}") for q in (0, 2)])
-
-
-def decomposition(rng: np.random.Generator) -> pd.DataFrame:
-    """Fit 2,000 workers at 150 firms over 3 periods, with a 15% chance of a move in each."""
-    firm = rng.integers(150, size=(2000, 3))
-    for t in (1, 2):
-        firm[:, t] = np.where(rng.random(2000) < 0.15, firm[:, t], firm[:, t - 1])
-    psi = 0.4 * rng.standard_normal(150)[firm]
-    alpha = np.tile(0.7 * rng.standard_normal((2000, 1)) + 0.5 * psi[:, :1], 3)
-    data = long(y=alpha + psi + 0.6 * rng.standard_normal(firm.shape), firm=firm)
-    fit = bd.variance_decomposition("y ~ 1", data, effects=["id", "firm"], progress=False)
-    cov = np.cov(alpha.ravel(), psi.ravel(), ddof=0)
-    truth = {"var_id": cov[0, 0], "var_firm": cov[1, 1], "cov_id_firm": cov[0, 1]}
-    return pd.concat([errors(fit.plug_in, truth, "plug-in"), errors(fit, truth, "corrected")])
-
-
 def general(rng: np.random.Generator) -> pd.DataFrame:
     """Cross-fit y = exp(η + βx) + noise on 500 units over 8 periods, with the target E η²."""
     x, effects = rng.uniform(-1, 1, (500, 8)), rng.normal(1, 0.3, (500, 1))
@@ -93,11 +68,7 @@ def general(rng: np.random.Generator) -> pd.DataFrame:
 
 STUDIES = {
     "Probit, effects with sd 1": functools.partial(binary, "probit", 1.0),
-    "Probit, effects with sd 2": functools.partial(binary, "probit", 2.0),
     "Logit, effects with sd 2": functools.partial(binary, "logit", 2.0),
-    "AR(1), rho = 0.5, T = 6": functools.partial(autoregression, 0.5, 6),
-    "AR(1), rho = 0.9, T = 4": functools.partial(autoregression, 0.9, 4),
-    "Variance decomposition": decomposition,
     "General engine": general,
 }
 

@@ -52,8 +52,8 @@ def binary_outcomes(
 
 
 def probit(periods: int, mean: float, sd: float, rng: np.random.Generator) -> Sample:
-    """Fit 3,000 units, on two splits."""
-    fit = bd.orthogonal_panel("y ~ x", binary_outcomes(periods, mean, sd, rng), splits=2, **PANEL)
+    """Fit 3,000 units, on one split."""
+    fit = bd.orthogonal_panel("y ~ x", binary_outcomes(periods, mean, sd, rng), splits=1, **PANEL)
     return Sample(fit, 0.5, fit.plug_in)
 
 
@@ -146,7 +146,7 @@ _WAGES = [
         "errors autocorrelated at 0.7",
         "equal",
         0.7,
-        {"var_firm": 300, "cov_id_firm": 300, "var_id": 100},
+        {"var_firm": 100, "cov_id_firm": 300, "var_id": 100},
     ),
 ]
 

@@ -115,12 +115,19 @@ def variance_decomposition(
     check_size("the number of rows", len(data), MAX_ROWS, "Fit regions or periods separately.")
     left, right = split_formula(formula)
     sample = select_rows(data, log, formulas=[left, right], columns={"effects": names})
+    cells = sample.nobs * sample.width(right)
+    check_size(
+        "the number of rows times terms",
+        cells,
+        MAX_CELLS,
+        "Use fewer terms, or fit periods separately.",
+    )
     sample, components = _connected(sample.sorted(*names), names, log)
     swap = sample.ids(names[0]).count < sample.ids(names[1]).count
     worker, firm = names[::-1] if swap else names
     sample, errors = _leave_out_sample(sample, worker, firm, errors, log)
     y, coding = linear(sample.outcome(left))
-    matrix = sample.matrix(right, intercept=False, max_terms=MAX_CELLS // sample.nobs)
+    matrix = sample.matrix(right, intercept=False)
 
     with single_thread():
         rows = _design(sample.ids(worker).codes, sample.ids(firm).codes)

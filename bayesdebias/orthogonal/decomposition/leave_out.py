@@ -10,7 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from bayesdebias.numerics import Floats, Ints, group_sums, positive_part, safe_scale, stream
+from bayesdebias.numerics import (
+    Floats,
+    Ints,
+    ceil_div,
+    group_sums,
+    positive_part,
+    safe_scale,
+    stream,
+)
 from bayesdebias.orthogonal.decomposition.leverages import Leverages
 from bayesdebias.orthogonal.decomposition.two_way import (
     Estimates,
@@ -21,7 +29,9 @@ from bayesdebias.orthogonal.decomposition.two_way import (
 )
 
 _NO_RESIDUAL = 1e-8  # degrees of freedom that are only rounding
-_TRACE_DRAWS = 10  # for the variance's second-order term, which each already averages over cells
+# The variance's second-order term is simulated. Its noise falls with the draws times the firms.
+_TRACE_DRAWS = 10
+_ENOUGH_FIRM_DRAWS = 5000
 _LENGTHS = (2, 3, 5, 9)  # matches are pooled by length, in classes that start at these
 _FIRM_CLASSES = 5  # and by their firm's size, in classes of equal weight
 
@@ -224,7 +234,8 @@ def _form_covariances(
 
     rng = stream(seed, 1)
     spread = np.sqrt(noise.cells.pooled(variances, np.ones(len(free))))
-    errors = (spread * rng.choice([-1.0, 1.0], len(free)) for _ in range(_TRACE_DRAWS))
+    draws = min(_TRACE_DRAWS, ceil_div(_ENOUGH_FIRM_DRAWS, len(design.sizes[1])))
+    errors = (spread * rng.choice([-1.0, 1.0], len(free)) for _ in range(draws))
     quadratic = np.mean([linear_term(drawn, ratios) for drawn in errors], axis=0)
     plain, corrected = (
         4 * positive_part(linear_term(noise.y, used) - quadratic) + 2 * quadratic

@@ -19,7 +19,7 @@ from bayesdebias.numerics import Floats, ceil_div, safe_scale, stream
 from bayesdebias.orthogonal.decomposition.two_way import TwoWay
 
 BATCHES = 10  # of random vectors; leaving out each in turn measures their noise
-ROUGH = 1e-7  # the solver's tolerance for a random vector, whose own noise is far larger
+_ROUGH = 1e-6  # the solver's tolerance for a random vector, whose own noise is far larger
 _CELLS = 4_000_000  # in a working array
 
 
@@ -50,7 +50,7 @@ def project(matches: TwoWay, draws: int, seed: int, batch: int) -> Floats:
     The first two come from other vectors than the last two, so that their ratio is unbiased.
     """
     rng = stream(seed, 0, batch)
-    solve = matches.solver(ROUGH)
+    solve = matches.solver(_ROUGH)
     sizes = matches.sizes[1][:, None]
     sums = np.zeros((4, len(matches.workers)))
     pieces = min(ceil_div(draws * len(matches.workers), _CELLS), draws)

@@ -118,7 +118,7 @@ def orthogonal_panel(
             "split into independent halves. Use bayesdebias.afd with lags=1."
         )
     left, right = split_formula(formula)
-    table = as_frame(data)
+    table = as_frame(data).copy(deep=False)  # kept, so the user's later sorting must not reach it
     cluster = combined(cluster)
     columns = {"unit": [unit], "time": time, "cluster": cluster}
     for role in ("time", "cluster"):

@@ -54,10 +54,14 @@ class LinearPanel:
     def ridge(self) -> Ridge:
         """The adjusted score, with the regressors profiled out."""
         series, x = np.split(self.within, [1 + self.lags], axis=1)
-        weights = _slope_weights(x)
+        weights = _slope_weights(x) if self.lags else self._within_weights
         coefficients = weights.T @ series
         scores = AdjustedScore(series - x @ coefficients, self.spells, self.common)
         return Ridge(scores, coefficients, weights, self.units)
+
+    @functools.cached_property
+    def _within_weights(self) -> Floats:
+        return _slope_weights(self.within[:, 1:])
 
     def errors(self, params: Floats) -> Floats:
         """Give the residuals, less their means over each spell."""
@@ -81,7 +85,7 @@ class LinearPanel:
             params = ridge.params(np.array([ridge.solution[0]]))[0]
             influence = here.given + np.outer(ridge.persistence_influence(), here.tangent)
         else:
-            weights = _slope_weights(self.within[:, 1:])
+            weights = self._within_weights
             params = np.append(self.within[:, 0] @ weights, 0.0)
             errors = self.errors(params)
             free = len(errors) - (order >= 2) * (self.spells[-1] + 1)

@@ -71,18 +71,7 @@ def ridge_test(ridge: Ridge, clusters: Ints, loadings: Floats, noise: Floats) ->
     near = np.flatnonzero(statistics(grid, np.clip(scores / spread, -1e100, 1e100)) <= _FAR)
     part = slice(max(near[0] - 1, 0), near[-1] + 2)
     grid, scores = grid[part], scores[part]
-    count = min(int(np.ptp(grid) / np.ptp(ridge.table[0]) / _NODE_SPACING) + 2, _MOST_NODES)
-    nodes = np.unique(
-        [
-            *grid[np.linspace(0, len(grid) - 1, 2).astype(int)],
-            estimate,
-            *grid[np.searchsorted(grid, np.linspace(grid[0], grid[-1], count)[1:-1])],
-        ]
-    )
-    local = [ridge.at_solution if at == estimate else ridge.influence(at) for at in nodes]
-    table = interpolate.PchipInterpolator(
-        nodes, [_moments(one, clusters, loadings) for one in local]
-    )(grid)
+    table = _interpolated_moments(ridge, clusters, loadings, grid)
     along, variances = np.split(table[:, 1:], 2, axis=1)
     # No truth lies above one where the score rises. Far out there a few units make up its variance,
     # and z would level off, so the variance is held where that region starts.
@@ -164,6 +153,21 @@ def _by_cluster(values: Floats, clusters: Ints) -> Floats:
 
 def _spread(values: Floats, clusters: Ints) -> float:
     return float(np.linalg.norm(_by_cluster(values, clusters)))
+
+
+def _interpolated_moments(ridge: Ridge, clusters: Ints, loadings: Floats, grid: Floats) -> Floats:
+    """Evaluate `_moments`, which reads all the data, at a few points, and interpolate it."""
+    estimate = ridge.solution[0]
+    count = min(int(np.ptp(grid) / np.ptp(ridge.table[0]) / _NODE_SPACING) + 2, _MOST_NODES)
+    spaced = np.searchsorted(grid, np.linspace(grid[0], grid[-1], count))
+    nodes = np.union1d(grid[np.minimum(spaced, len(grid) - 1)], [estimate])
+    local = (ridge.at_solution if at == estimate else ridge.influence(at) for at in nodes)
+    with np.errstate(all="ignore"):
+        values = np.array([_moments(one, clusters, loadings) for one in local])
+    usable = np.isfinite(values).all(axis=1)
+    nodes = nodes[usable]
+    curve = interpolate.PchipInterpolator(nodes, values[usable])
+    return curve(np.clip(grid, nodes[0], nodes[-1]))
 
 
 def _moments(local: Influence, clusters: Ints, loadings: Floats) -> Floats:

@@ -64,8 +64,11 @@ def read_gaussian(
         lagged = y[position[kept, None] - np.arange(1, lags + 1)]
         y = y[kept]
         sample = sample.take(kept)
-    most = MAX_LINEAR_CELLS // len(y)
-    rows = _scored(sample, panel.units.labels.name, side, most, cluster, log)
+    cells = len(y) * (sample.width(side) + lags)
+    check_size(
+        "the number of rows times terms", cells, MAX_LINEAR_CELLS, "Use fewer terms or fewer units."
+    )
+    rows = _scored(sample, panel.units.labels.name, side, cluster, log)
     if not lags:
         panel.refuse_own_lag(y, rows.matrix, "Remove it, and pass lags=1.")
     x = np.column_stack([lagged, rows.matrix.values])
@@ -115,9 +118,13 @@ def read_binary(
 ) -> tuple[BinaryPanel, ScoredRows]:
     """Keep the terms that vary where the outcome does, and the units that they do not separate."""
     unit = panel.units.labels.name
-    rows = _scored(panel.sample, unit, side, MAX_BINARY_TERMS, cluster, log)
+    terms = panel.sample.width(side)
     remedy = "Use fewer terms or fewer units."
-    check_size("the number of rows times terms", rows.matrix.values.size, MAX_BINARY_CELLS, remedy)
+    check_size("the number of terms", terms, MAX_BINARY_TERMS, remedy)
+    check_size(
+        "the number of rows times terms", panel.sample.nobs * terms, MAX_BINARY_CELLS, remedy
+    )
+    rows = _scored(panel.sample, unit, side, cluster, log)
     outcome = panel.sample.outcome(left)
     y, coding = _outcomes.binary(outcome)
     panel.refuse_own_lag(y, rows.matrix, "Use bayesdebias.afd with lags=1.")
@@ -159,7 +166,7 @@ def read_binary(
 
 
 def _scored(
-    sample: Sample, unit: Hashable, side: str, max_terms: int, cluster: Hashable, log: WarningLog
+    sample: Sample, unit: Hashable, side: str, cluster: Hashable, log: WarningLog
 ) -> ScoredRows:
     units = sample.ids(unit)
     if units.count == sample.nobs:
@@ -168,7 +175,7 @@ def _scored(
             "exactly. The model needs at least two, after any lag."
         )
     clusters = _clusters(sample, units, cluster, log)
-    matrix = sample.matrix(side, intercept=False, max_terms=max_terms)
+    matrix = sample.matrix(side, intercept=False)
     return ScoredRows(sample, units, matrix, side, clusters, {})
 
 

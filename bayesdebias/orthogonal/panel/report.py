@@ -69,7 +69,7 @@ def fit_panel(
                 facts["Intervals"] = "by inverting the adjusted score's test"
         if source is not None and not panel.common and plan.order >= 2:
             variances = pd.Series(panel.variances(fit.params), source.rows.periods, name="variance")
-            diagnostics["period_variances"] = variances.sort_index().rename(index=str)
+            diagnostics["period_variances"] = variances.rename(index=str)
         extras["plug_in"] = plug_in_result(plan, about, nobs)
 
     return OrthogonalPanelResult(

@@ -16,7 +16,7 @@ from bayesdebias.orthogonal.panel.adjusted_score import AdjustedScore, with_outc
 
 # Distances from the within estimate, in units of that at which its own score is steepest.
 _GRID = np.linspace(-1.5, 1.5, 601) * np.abs(np.linspace(-1.5, 1.5, 601))
-_NEWTON_STEPS = 30
+_NEWTON_STEPS = 10  # more would only wander to another branch of the solutions
 _SOLVED = 1e-10  # a Newton step in the lags' coefficients
 _CRITICAL = 1.96  # without a root, the standard error is matched to the 95% limit
 
@@ -48,12 +48,15 @@ class Ridge:
             return rho
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
-                step = _level_off(self.scores.jacobian(rho), self.scores.total(rho))
+                jacobian = self.scores.jacobian(rho)
+                step = _level_off(jacobian, self.scores.total(rho))
                 rho = rho + step
                 size = np.abs(step).max(axis=1)
                 if not (size > _SOLVED).any():
                     break
-        return np.where(size[:, None] <= _SOLVED, rho, np.nan)
+            # Past a fold the scores no longer fall as the shares move, and the ridge has ended.
+            falling = np.linalg.det(_constraints(-jacobian)) > 0
+        return np.where(((size <= _SOLVED) & falling)[:, None], rho, np.nan)
 
     def score(self, persistence: Floats) -> Floats:
         """Give the summed score over the error variance."""
