@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from bayesdebias.numerics._dependence import Dependence, with_variances
 from bayesdebias.numerics._effects import Effects
@@ -55,9 +56,34 @@ class LeverageSandwich:
         first, second, both = variances
         return np.maximum(first + second - both, np.maximum(first, second))
 
+    def hidden(self, residuals: Floats) -> list[Floats]:
+        """Estimate, for each part, the variance of clusters' shocks that crossing effects hide.
+
+        From residuals (n, m) it is (k, k, m, m), with a mean of zero for independent errors.
+        """
+        k, m = self.influence.shape[1], residuals.shape[1]
+        parts = []
+        for adjusted, found in zip(self._adjusted, self._shocks, strict=True):
+            if found is None:
+                parts.append(np.broadcast_to(0.0, (k, k, m, m)))
+                continue
+            shocks, weights = found
+            along, sums = shocks @ adjusted, shocks @ residuals
+            own = shocks**2 @ np.einsum("ia,ib->iab", residuals, residuals).reshape(-1, m * m)
+            shared = np.einsum("ga,gb->gab", sums, sums) - own.reshape(-1, m, m)
+            parts.append(
+                np.einsum("g,gj,gl,gab->jlab", weights, along, along, shared, optimize=True)
+            )
+        return parts
+
     def covariance(self, residuals: Floats) -> Floats:
         """Estimate the covariance (k, k)."""
         parts = [scores.T @ scores for scores in self.scores(residuals)]
+        for part, hidden in zip(parts, self.hidden(residuals[:, None]), strict=True):
+            if hidden.any():
+                part += with_variances(
+                    hidden[:, :, 0, 0], np.maximum(np.diag(hidden[:, :, 0, 0]), 0)
+                )
         if len(parts) == 1:
             return parts[0]
         variances = self.combine([np.diag(part) for part in parts])
@@ -75,6 +101,21 @@ class LeverageSandwich:
     def _adjusted(self) -> list[Floats]:
         """The influence times (I - H)^(-1/2) within clusters; the same as scaling residuals."""
         return [self._adjust(codes) for _, codes in self.dependence.parts]
+
+    @cached_property
+    def _shocks(self) -> list[tuple[sparse.csr_array, Floats] | None]:
+        """For each part: the clusters' dummies (G, n) of length one, and `Effects.hidden`."""
+        found: list[tuple[sparse.csr_array, Floats] | None] = []
+        for _, codes in self.dependence.parts:
+            if (
+                self.effects is None
+                or codes is None
+                or not (hidden := self.effects.hidden(codes)).any()
+            ):
+                found.append(None)
+            else:
+                found.append((sparse.csr_array(self.effects.unit_dummies(codes).T), hidden))
+        return found
 
     def _adjust(self, clusters: Ints | None) -> Floats:
         if self.effects is None:

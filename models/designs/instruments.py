@@ -101,6 +101,17 @@ def _instruments(rng, **design):
     return Sample(fit, EFFECT, fit.plug_in)
 
 
+def _movers(rng, n=900, firms=30, count=15):
+    firm = rng.permutation(n) % firms
+    columns = 0.6 * rng.normal(size=(firms, count + 2))[firm] + rng.normal(size=(n, count + 2))
+    data = pd.DataFrame(columns[:, 2:]).add_prefix("z")
+    formula = f"y ~ 1 | worker | d ~ {' + '.join(data.columns)}"
+    d = 0.15 * data.sum(axis=1) + columns[:, :2] @ [0.8, 0.6]
+    data = data.assign(d=d, y=EFFECT * d + columns[:, 0], firm=firm, worker=np.arange(n) // 3)
+    fit = bd.iv(formula, data, cluster="firm")
+    return Sample(fit, EFFECT, fit.plug_in)
+
+
 def _design_b(rng):
     fit = bd.iv(*twostage_table1.design_b(rng, 250, 4))
     return Sample(fit, 1.0, fit.plug_in)
@@ -184,6 +195,7 @@ DESIGNS = [
         shared=1.0,
         unequal=True,
     ),
+    _iv("15 instruments, absorbed workers who move among 30 clusters", _movers),
     _peer_iv("20 schools, random friends", _strangers),
     _peer_iv("20 schools, independent errors", _friends),
     _peer_iv("20 schools, weak instruments", _friends, signal=0.3),

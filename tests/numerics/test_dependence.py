@@ -82,7 +82,9 @@ def test_cr2_is_unbiased_when_absorbed_effects_cross_the_clusters():
     basis = orthonormal(effects.absorb(rng.normal(size=(120, 1))))[0]
     sandwich = LeverageSandwich(basis, basis, Dependence.clustered(codes(rng, 30, 120)), effects)
     maker = effects.absorb(np.eye(120)) - basis @ basis.T
-    assert sum(sandwich.covariance(e)[0, 0] for e in maker) == pytest.approx(1, abs=0.03)
+    mean = sum((sandwich.scores(e)[0] ** 2).sum() for e in maker)
+    assert mean == pytest.approx(1, abs=0.03)
+    assert np.trace(sandwich.hidden(maker)[0][0, 0]) == pytest.approx(0, abs=0.03)
 
 
 @pytest.mark.parametrize(
@@ -105,3 +107,17 @@ def test_a_formula_is_split_at_its_bars(formula, parts):
 def test_other_uses_of_bars_are_refused(formula):
     with pytest.raises(bd.InputError, match="bar"):
         split_bars(formula)
+
+
+def test_cr2_sees_the_shocks_of_clusters_that_absorbed_effects_cross():
+    rng = np.random.default_rng(5)
+    clusters, effects = rng.permutation(1200) % 60, Effects.of([np.arange(1200) // 3])
+    basis = orthonormal(effects.absorb(rng.normal(size=(60, 1))[clusters]))[0]
+    sandwich = LeverageSandwich(basis, basis, Dependence.clustered(clusters), effects)
+    shocks = dummies([clusters])
+    residuals = effects.absorb(shocks) - basis @ (basis.T @ shocks)
+    seen = sum((sandwich.scores(e)[0] ** 2).sum() for e in residuals.T)
+    hidden = np.trace(sandwich.hidden(residuals)[0][0, 0])
+    truth = ((basis.T @ shocks) ** 2).sum()
+    assert seen < 0.75 * truth
+    assert seen + hidden == pytest.approx(truth, 0.05)

@@ -60,6 +60,7 @@ def invert_test(projection: Projection, found: LeaveOut, dependence: Dependence)
     products = [
         np.einsum("agj,bgj->jab", *[np.array(part)] * 2) for part in zip(*scores, strict=True)
     ]
+    hidden = sandwich.hidden(residuals)
 
     bread = projection.bread(jacobian)[:, -p:]
     bekker = found.gain * bekker_variance(projection, residuals, dependence)
@@ -68,7 +69,12 @@ def invert_test(projection: Projection, found: LeaveOut, dependence: Dependence)
 
     def variance(j: int, steps: Floats) -> Floats:
         weights = np.column_stack([-steps, np.ones(len(steps))])
-        own = sandwich.combine([quadratic(part[j], weights) for part in products])
+        own = sandwich.combine(
+            [
+                quadratic(part[j], weights) + np.maximum(quadratic(more[j, j], weights), 0.0)
+                for part, more in zip(products, hidden, strict=True)
+            ]
+        )
         between = quadratic(np.einsum("a,acbd,b->cd", bread[j], bekker, bread[j]), weights)
         return own + np.maximum(between, 0.0)
 

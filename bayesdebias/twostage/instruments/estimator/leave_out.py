@@ -12,7 +12,11 @@ import numpy as np
 
 from bayesdebias.numerics import Dependence, Floats, Ints, is_nested, leverage, safe_scale
 from bayesdebias.twostage.instruments.estimator.bases import DummyBasis
-from bayesdebias.twostage.instruments.estimator.blocks import Blocks, cluster_blocks, uses_dummies
+from bayesdebias.twostage.instruments.estimator.blocks import (
+    Blocks,
+    cluster_blocks,
+    uses_dummies,
+)
 from bayesdebias.twostage.instruments.estimator.projection import Projection
 
 _INSIDE = 0.99  # leverage past which the other clusters say next to nothing about a direction
@@ -87,8 +91,9 @@ def _tally(projection: Projection, clusters: Ints | None) -> _Tally:
         tally.between = _magnified(own - own**2, np.where(left > 1 - _INSIDE, 1 / left, 0.0))
         return tally
     from_dummies = bool(projection.n_spare) and uses_dummies(span, clusters)
+    hidden = np.zeros(clusters.max() + 1) if span.effects is None else span.effects.hidden(clusters)
     for blocks in cluster_blocks(span, clusters, from_dummies):
-        _add(tally, projection, blocks)
+        _add(tally, projection, blocks, hidden[clusters[blocks.rows[:, 0]]])
     if span.effects is not None and not from_dummies:
         # The blocks lack the effects' leverage, so it is made up for on average.
         share = span.effects.absorbed_share(_probes(projection), clusters).mean()
@@ -97,7 +102,7 @@ def _tally(projection: Projection, clusters: Ints | None) -> _Tally:
     return tally
 
 
-def _add(tally: _Tally, projection: Projection, blocks: Blocks) -> None:
+def _add(tally: _Tally, projection: Projection, blocks: Blocks, hidden: Floats) -> None:
     """Add some clusters, each along the eigenvectors of its block of the hat matrix."""
     rows, directions, h = blocks.rows, blocks.directions, blocks.leverage
     whole = blocks.instruments @ blocks.instruments.mT  # P's blocks
@@ -126,6 +131,17 @@ def _add(tally: _Tally, projection: Projection, blocks: Blocks) -> None:
         within = directions[:, :, used] * inside[:, None, used]
         tally.spare_rows[rows] = np.einsum("bsj,bsj->bs", directions @ spare[:, :, used], within)
         tally.all_rows[rows] = np.einsum("bsj,bsj->bs", directions @ whole[:, :, used], within)
+    if hidden.any():
+        # Make up the part of a shared shock that the effects hide, in a way that adds nothing on
+        # average where errors are independent.
+        shock = projection.span.root_weights[rows]
+        shock /= np.linalg.norm(shock, axis=1, keepdims=True)
+        along = np.einsum("bs,bsj->bj", shock, directions)
+        weight = hidden * np.einsum("bj,bjk,bk->b", along, spare, along)
+        weight *= (along**2 * inside).sum(axis=1) < 1 - _INSIDE
+        left_out = projection.residuals[rows, :-1] + directions @ (errors - residuals)
+        tally.correction[rows] += (weight[:, None] * shock)[..., None] * (shock[:, None] @ left_out)
+        tally.spare_rows[rows] -= weight[:, None] * shock**2
 
 
 def _magnified(between: Floats, factor: Floats) -> Floats:
