@@ -6,13 +6,16 @@ From the equations to the code:
 - Equation (8), the one-step correction: `correction.theorem.bias`
 - The default estimate is the root of one of three corrected scores:
     - unbiased but noisy estimates, any second stage: `second.scores.extrapolated_score`
+    - the same, in a linear stage, with its exact variance: `second.linear.CorrectedLeastSquares`
     - the same, in a Poisson stage: `second.scores.nakamura_score`
     - draws that stand for the true values: `second.scores.posterior_score`
+- Reliability weights: `correction.reliability`; the inverted test: `correction.inversion.fieller`
 
 `two_stage` reads (`_read`), chooses how to treat the first stage (`_route`), fits (`_fit`) and
 reports (`_report`). Each folder below imports only those after it:
 
 - `instruments`: `iv` and `peer_iv`
+- `post`: the plot of the effects, and the simulation behind `check`
 - `priors`: what a Bayesian first stage's draws stand for
 - `second`: formulas and users' own equations. A new family is one line in `second.families`
 - `first`: first stages of every kind, matched to the rows

@@ -64,14 +64,15 @@ def _warn_of_clusters(
 
 
 def _groups_behind(second: SecondStage, group: Dependence) -> Floats:
-    """Count the groups that determine each term, which for a dummy are few."""
+    """Count the groups that determine each term: fewer if sizes differ, and few for a dummy."""
     assert group.codes is not None
-    total = group.counts[0]
+    sizes = np.bincount(group.codes).astype(float)
+    total = sizes.sum() ** 2 / (sizes @ sizes)
     if not second.columns.shape[1]:
         return np.full(len(second.terms), total)
     counts = np.count_nonzero(group_sums(np.abs(second.columns.to_numpy()), group.codes), axis=0)
     constant = [not used for used in second.involves]  # the intercept is a base level's
-    return np.where(constant, counts.min(), counts)
+    return np.minimum(np.where(constant, counts.min(), counts), total)
 
 
 def warn_of_overcorrection(stage: Stage, correction: str, log: WarningLog) -> None:

@@ -8,7 +8,7 @@ from bayesdebias._errors import IdentificationError, InputError, WarningLog, som
 from bayesdebias.data import FEW_CLUSTERS
 from bayesdebias.numerics import Dependence, Floats, is_nested, leverage, orthonormal
 from bayesdebias.twostage._doubts import warn_of_doubts, warn_of_overcorrection
-from bayesdebias.twostage.correction.draws import Generated, Sampled
+from bayesdebias.twostage.correction.draws import Generated, Sampled, Values
 from bayesdebias.twostage.correction.estimates import Estimated
 from bayesdebias.twostage.correction.reliability import NO_WEIGHT, row_weights
 from bayesdebias.twostage.correction.sensitivity import sensitivity_variance
@@ -107,6 +107,29 @@ def estimate_only(
     return treated.estimate(_on_true_spread(second, treated)[0])
 
 
+def plug_in_estimate(second: SecondStage, dependence: Dependence) -> tuple[Floats, Floats]:
+    """Give the uncorrected estimate, and the covariance that ignores the first stage."""
+    stage = second.stage
+    solution = stage.plug_in
+    bread = bread_of(stage, solution)
+    cov = np.full((len(bread),) * 2, np.nan)  # without the first stage a distance has no noise
+    if len(solution.rows) > 1:
+        cov = dependence.covariance(solution.rows @ bread.T)
+    if isinstance(stage, Regression) and stage.rows.effects is not None:
+        cov *= stage.rows.effects.small_sample_factor(len(cov), dependence)
+    return stage.basis @ solution.theta, cov
+
+
+def true_summaries(
+    second: SecondStage, generated: Generated, draws_are_truth: bool, options: FitOptions
+) -> Values:
+    """Give the values from which `fit_treatment` takes the centres and scales of its terms."""
+    if not second.summarised:
+        return {}
+    treated = _with_draws(_treat(second, generated, draws_are_truth, options))
+    return {one.name: one.values for one in _on_true_spread(second, treated)[1]}
+
+
 def _treat(
     second: SecondStage, generated: Generated, draws_are_truth: bool, options: FitOptions
 ) -> _Treated:
@@ -188,7 +211,7 @@ def _on_true_spread(second: SecondStage, treated: _Treated) -> tuple[SecondStage
     """Refit terms like scale(skill) on values with the true effects' mean and spread."""
     generated = treated.generated
     spreads = [
-        TrueSpread.of(generated, name, treated.weights, treated.draws_are_truth)
+        TrueSpread.of(generated, name, treated.draws_are_truth)
         for name in sorted(second.summarised)
         if np.ptp(generated.point[name]) > 0
     ]

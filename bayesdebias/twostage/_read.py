@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayesdebias._errors import DataWarning, InputError, WarningLog, some
+from bayesdebias._errors import DataWarning, IdentificationError, InputError, WarningLog, some
 from bayesdebias.data import (
     Sample,
     as_frame,
@@ -112,30 +112,38 @@ def _read_formula(
     sample = rows_in_company(sample, bars.effects, log)
     if family is POISSON and not set(variables(parse(left)).used) & set(names):
         sample = _rows_with_counts(sample, left, bars.effects, log)
-    dependence = dependence_of(
-        sample,
-        log,
-        options.cluster,
-        options.time,
-        options.bandwidth,
-        small_sample=options.small_sample,
-    )
-    first = source.bind(names, sample, True, dependence, log)
-    check_shadowing(names, source.frame, sample, first, log)
-    weights = _weights(sample, options)
-    regression = Formula(
-        left=left,
-        right=right,
-        sample=sample,
-        family=family,
-        weights=weights,
-        offset=_offset(sample, options.offset, offset),
-        effects=effects_of(sample, bars.effects, weights),
-        overlap=first.overlap,
-        chunks=chunks,
-        facts=_facts(options, bars.effects),
-    )
-    return Stages(sample, dependence, first, regression.build(first.generated, log))
+
+    def on_rows(sample: Sample) -> tuple[Formula, Dependence, Bound]:
+        errors = (options.cluster, options.time, options.bandwidth)
+        dependence = dependence_of(sample, log, *errors, small_sample=options.small_sample)
+        first = source.bind(names, sample, True, dependence, log)
+        check_shadowing(names, source.frame, sample, first, log)
+        weights = _weights(sample, options)
+        regression = Formula(
+            left=left,
+            right=right,
+            sample=sample,
+            family=family,
+            weights=weights,
+            offset=_offset(sample, options.offset, offset),
+            effects=effects_of(sample, bars.effects, weights),
+            overlap=first.overlap,
+            chunks=chunks,
+            facts=_facts(options, bars.effects),
+        )
+        return regression, dependence, first
+
+    regression, dependence, first = on_rows(sample)
+    try:
+        second = regression.build(first.generated, log)
+    except IdentificationError:
+        separated = regression.separated(first.generated, log)
+        if not separated.any():
+            raise
+        sample = rows_in_company(sample.take(~separated), bars.effects, log)
+        regression, dependence, first = on_rows(sample)
+        second = regression.build(first.generated, log)
+    return Stages(sample, dependence, first, second)
 
 
 def _select(

@@ -2,19 +2,19 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from bayesdebias._errors import WarningLog
 from bayesdebias.results import About, Result
-from bayesdebias.twostage._fit import FitOptions
+from bayesdebias.twostage._fit import FitOptions, plug_in_estimate
 from bayesdebias.twostage._read import Stages
 from bayesdebias.twostage._result import TwoStageResult
 from bayesdebias.twostage._route import Route
-from bayesdebias.twostage.correction.simulate import TITLES, Inference, bread_of
+from bayesdebias.twostage.correction.simulate import TITLES, Inference
 from bayesdebias.twostage.first.bind import INDEPENDENT
+from bayesdebias.twostage.post.fitted import FittedFormula
 from bayesdebias.twostage.priors.as_drawn import POOLED
-from bayesdebias.twostage.second.glm import Regression
+from bayesdebias.twostage.second.second_stage import SecondStage
 
 _SHARES = ["first_stage", "second_stage", "covariance"]
 
@@ -51,10 +51,8 @@ def report(
         nobs=stages.sample.nobs,
         about=about,
         diagnostics={"correction": options.correction} | evidence,
-        draws=inference.draws,
-        quantile_intervals=True,
-        dof=inference.dof,
-        tests={second.terms[j]: test for j, test in inference.tests.items()},
+        **inference.intervals(second.terms),
+        live=_fitted(second, route, options),
         seed=options.seed,
         extras={
             "plug_in": _plug_in(stages, about, options.seed),
@@ -63,6 +61,22 @@ def report(
             "first_stage": first.groups,
             "variance_shares": pd.DataFrame(inference.shares, list(second.terms), _SHARES),
         },
+    )
+
+
+def _fitted(second: SecondStage, route: Route, options: FitOptions) -> FittedFormula | None:
+    if second.formula is None:
+        return None
+    treatment, inference = route.treatment, route.inference
+    uncorrected = options.correction == "none"
+    return FittedFormula(
+        second,
+        treatment.generated,
+        treatment.draws_are_truth,
+        treatment.overlap,
+        options,
+        inference.draws.mean(axis=0) if uncorrected else inference.params,
+        treatment.prior_draws,
     )
 
 
@@ -82,26 +96,16 @@ def _trusting_prior(
             std_error=inference.std_error,
             facts=second.facts | {"First stage": stages.first.description, "Treated as": POOLED},
         ),
-        draws=inference.draws,
-        quantile_intervals=True,
-        dof=inference.dof,
+        **inference.intervals(second.terms),
         seed=seed,
     )
 
 
 def _plug_in(stages: Stages, about: About, seed: int) -> Result:
     second = stages.second
-    solution = second.stage.plug_in
-    bread = bread_of(second.stage, solution)
-    cov = np.full((len(bread),) * 2, np.nan)  # without the first stage a distance has no noise
-    if len(solution.rows) > 1:
-        cov = stages.dependence.covariance(solution.rows @ bread.T)
-    if isinstance(second.stage, Regression) and second.stage.rows.effects is not None:
-        cov *= second.stage.rows.effects.small_sample_factor(len(cov), stages.dependence)
     return Result(
         second.terms,
-        second.stage.basis @ solution.theta,
-        cov,
+        *plug_in_estimate(second, stages.dependence),
         nobs=stages.sample.nobs,
         about=replace(
             about,
@@ -109,6 +113,6 @@ def _plug_in(stages: Stages, about: About, seed: int) -> Result:
             std_error=f"{stages.dependence.description}, ignoring the first stage",
             facts=second.facts,
         ),
-        diagnostics=solution.evidence,
+        diagnostics=second.stage.plug_in.evidence,
         seed=seed,
     )

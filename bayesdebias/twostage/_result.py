@@ -11,6 +11,9 @@ from bayesdebias._errors import InputError, nearest
 from bayesdebias.bayes import to_container
 from bayesdebias.data import public
 from bayesdebias.results import BLUE, GREY, ORANGE, Result, literal, new_panels
+from bayesdebias.twostage.post.check import Simulator
+from bayesdebias.twostage.post.effects_plot import effects_tables, plot_effects
+from bayesdebias.twostage.post.fitted import FittedFormula
 
 _MOST_PANELS = 6
 
@@ -92,7 +95,9 @@ class TwoStageResult(_Simulated):
     """The result of `two_stage`.
 
     Besides the members of `Result` and those below, ``plot("distribution", terms=None)`` draws
-    the simulated distribution function against its normal approximations.
+    the simulated distribution function against its normal approximations, and
+    ``plot("effects", variable=None)`` draws the outcome against a generated regressor's estimates,
+    with their uncertainty and the plug-in and corrected fits.
     """
 
     _kind = "two_stage"
@@ -146,3 +151,20 @@ class TwoStageResult(_Simulated):
                 "Term"
             )
         return tables
+
+    def _plot_effects(self, ax: Any, variable: str | None = None) -> Any:
+        tables = self._extra(
+            f"effects_plot: {variable}", lambda: effects_tables(self._fitted("This plot"), variable)
+        )
+        return plot_effects(tables, self._about.outcome, ax)
+
+    def _simulator(self) -> Simulator:
+        return Simulator.of(self._fitted("check()"))
+
+    def _fitted(self, what: str) -> FittedFormula:
+        if not self._about.formula:
+            raise InputError(
+                f"{what} needs a formula: a second stage of your own does not say what its "
+                "outcome is, or how it arises."
+            )
+        return self._require_live(what)

@@ -102,6 +102,17 @@ def test_levels_without_counts_and_rows_without_company_are_dropped():
     assert fit.nobs == 759
 
 
+def test_a_rare_category_without_counts_loses_its_rows():
+    data, first = panel("poisson", 80)
+    data["rare"] = data["school"] == 0
+    data.loc[data["rare"], "y"] = 0
+    with pytest.warns(bd.BayesDebiasWarning):
+        fit = bd.two_stage("y ~ quality + rare", data, first=first, family="poisson")
+    expected = bd.two_stage("y ~ quality", data[~data["rare"]], first=first, family="poisson")
+    assert_same_numbers(fit, expected)
+    assert fit.diagnostics["n_dropped"] == 10
+
+
 def test_few_clusters_get_cr2_and_t_quantiles():
     schools = Schools(120)
     data = schools.data.assign(town=np.arange(120) // 10)

@@ -133,3 +133,24 @@ def test_mistakes_in_a_function_are_named(stage, error, message):
     schools = Schools(family="poisson")
     with pytest.raises(error, match=message):
         bd.two_stage(stage, schools.data, first=schools.draws(), pooled=False)
+
+
+@pytest.mark.parametrize("rows", [100, 3000])
+def test_an_objective_with_a_kink_is_refused_and_its_smoothed_twin_is_not(rows):
+    schools = Schools(100, rows=rows // 100)
+    options = {"first": schools.draws(), "pooled": False, "correction": "mean", "cluster": "school"}
+
+    def fit(loss):
+        def objective(theta, data):
+            return loss(data["y"] - theta[0] - theta[1] * data["skill"])
+
+        stage = bd.Objective(objective, [0.0, 0.0], maximize=False)
+        return bd.two_stage(stage, schools.data, **options)
+
+    for kinked in (np.abs, lambda r: r * (0.25 - (r < 0))):
+        with pytest.raises(bd.InputError, match="not smooth"):
+            fit(kinked)
+    if rows == 100:
+        huber = fit(lambda r: np.where(abs(r) < 1, r**2 / 2, abs(r) - 0.5))
+        assert abs(huber.params.iloc[1] - 1) < 0.3
+        assert abs(fit(lambda r: np.sqrt(r**2 + 0.25**2)).params.iloc[1] - 1) < 0.3

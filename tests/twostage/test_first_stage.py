@@ -153,3 +153,55 @@ def test_independent_estimates_and_bootstrap_draws_are_sampling_distributions():
         np.testing.assert_allclose(fit.params, schools.errors_in_variables(), atol=0.004)
     with pytest.warns(bd.InferenceWarning, match="prior is unknown"):
         bd.two_stage("y ~ skill", schools.data, first=bd.FirstStage.from_draws({"skill": values}))
+
+
+@pytest.mark.parametrize("formula", ["d ~ z0 + flag", "d ~ I(z0) + flag"])
+def test_a_column_of_another_kind_in_the_second_table_is_refused(formula):
+    data = endogenous()[0].assign(flag=lambda frame: frame["town"] % 2)
+    first = bd.FirstStage.from_ols(formula, data[:300])
+    with pytest.raises(bd.InputError, match="same type in both tables"):
+        bd.two_stage("y ~ d_hat", data[300:].astype({"flag": "category"}), first=first)
+
+
+def test_frequencies_and_two_column_outcomes_are_the_rows_that_they_stand_for():
+    import statsmodels.api as sm
+
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.integers(0, 5, 2000), "z": rng.integers(0, 4, 2000)})
+    data["won"] = (0.4 * data["x"] + 0.5 * data["z"] - 1.5 > rng.logistic(size=2000)).astype(int)
+    data["lost"] = 1 - data["won"]
+    data["y"] = data["won"] + rng.normal(0, 0.3, 2000)
+    binomial = sm.families.Binomial()
+
+    def fit(model, table=data):
+        first = bd.FirstStage.from_statsmodels(model.fit(), "p")
+        return bd.two_stage("y ~ p", table, first=first, draws=400)
+
+    expected = fit(sm.GLM.from_formula("won ~ x + z", data, family=binomial))
+    cells = data.groupby(["won", "x", "z"], as_index=False).size()
+    for model in (
+        sm.GLM.from_formula("won ~ x + z", cells, family=binomial, freq_weights=cells["size"]),
+        sm.GLM.from_formula("won + lost ~ x + z", data, family=binomial),
+        sm.GLM(data[["won", "lost"]], sm.add_constant(data[["x", "z"]]), family=binomial),
+    ):
+        found = fit(model)
+        assert found.diagnostics["shared_rows"]
+        np.testing.assert_allclose(found.params, expected.params, atol=1e-3)
+        np.testing.assert_allclose(found.std_errors, expected.std_errors, rtol=0.02)
+
+    totals = data.groupby(["x", "z"], as_index=False)[["won", "lost"]].sum()
+    grouped = sm.GLM.from_formula("won + lost ~ x + z", totals, family=binomial)
+    apart = data[["x", "z", "y"]]
+    separate = fit(sm.GLM.from_formula("won ~ x + z", data, family=binomial), apart)
+    np.testing.assert_allclose(fit(grouped, apart).std_errors, separate.std_errors, rtol=0.02)
+
+
+@pytest.mark.parametrize("cluster", [["town", "wave"], "town:wave"])
+def test_shared_rows_take_clusters_of_two_columns(cluster):
+    data, names = endogenous(1500)
+    data["wave"] = np.arange(1500) % 60
+    first = bd.FirstStage.from_ols(f"d ~ x + {names}", data)
+    plain = bd.two_stage("y ~ d_hat + x", data, first=first, draws=400)
+    fit = bd.two_stage("y ~ d_hat + x", data, first=first, draws=400, cluster=cluster)
+    np.testing.assert_allclose(fit.params, plain.params, atol=1e-3)
+    np.testing.assert_allclose(fit.std_errors, plain.std_errors, rtol=0.3)

@@ -49,6 +49,11 @@ class Inference:
     std_error: str = ""  # for the summary, as are the facts
     facts: Mapping[str, str] = field(default_factory=dict)
 
+    def intervals(self, terms: Sequence[str]) -> dict[str, Any]:
+        """Give the arguments of `Result` that set its intervals."""
+        tests = {terms[j]: test for j, test in self.tests.items()}
+        return {"draws": self.draws, "quantile_intervals": True, "dof": self.dof, "tests": tests}
+
     @property
     def unbounded(self) -> bool:
         """Whether some 95% interval has an infinite limit."""

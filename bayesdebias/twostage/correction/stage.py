@@ -78,6 +78,10 @@ class Stage(Protocol):
         """The first-stage quantities that it uses."""
 
     @property
+    def overlap(self) -> Overlap | None:
+        """The first stage's influence, if the stages share rows."""
+
+    @property
     def plug_in(self) -> Solution:
         """The uncorrected solution."""
 

@@ -31,6 +31,8 @@ from bayesdebias.twostage.first.predictions import (
 from bayesdebias.twostage.first.shared_rows import Influence
 
 MAX_PARAMETERS = 5000
+# Frequencies that stand for more rows times terms than this dwarf any second stage in memory.
+_MOST_REPEATED_CELLS = 100_000_000
 
 
 @dataclass(frozen=True)
@@ -56,13 +58,17 @@ def fit_least_squares(
     formulas: Mapping[str, str], data: Any, covariance: str, cluster: Any, log: WarningLog
 ) -> Normal:
     """Fit each equation on the same rows, so that their errors can be drawn jointly."""
-    frame, sides = as_frame(data), {name: split_formula(f) for name, f in formulas.items()}
+    frame = as_frame(data)
+    sides = {name: split_formula(f) for name, f in formulas.items()}
     every = [side for pair in sides.values() for side in pair]
     sample = select_rows(frame, log, formulas=every, columns={"cluster": cluster})
     labels: list[str] = []
-    equations, bases, transforms, residuals, mean = {}, [], [], [], []
+    equations = {}
+    bases, transforms, residuals, mean = [], [], [], []
     for name, (left, right) in sides.items():
-        matrix, y = sample.matrix(right), _outcomes.linear(sample.outcome(left))[0]
+        check_parameters(len(labels) + sample.width(right))
+        matrix = sample.matrix(right)
+        y = _outcomes.linear(sample.outcome(left))[0]
         check_parameters(len(labels) + len(matrix.names))
         matrix = matrix.select(independent_columns(matrix.values, matrix.names, log))
         if not 0 < len(matrix.names) < sample.nobs:
@@ -109,7 +115,8 @@ def read_statsmodels(fit: Any, name: str, predict: Any) -> Normal:
             "fit must be a fitted statsmodels model, such as smf.probit(...).fit(); got "
             f"{type(fit).__name__}."
         )
-    params, exog = np.asarray(fit.params, dtype=float), np.asarray(model.exog, dtype=float)
+    params = np.asarray(fit.params, dtype=float)
+    exog = np.asarray(model.exog, dtype=float)
     inverse_link = functools.partial(_inverse_link, model)
     if not _is_single_index(fit, params, exog, inverse_link):
         raise InputError(
@@ -124,32 +131,46 @@ def read_statsmodels(fit: Any, name: str, predict: Any) -> Normal:
     links = {"mean": inverse_link, "linear": None, "mills": inverse_mills}
     link = predict if callable(predict) else links[predict]
 
-    kind = type(model).__name__
-    linear = kind in ("OLS", "WLS")
+    linear = type(model).__name__ in ("OLS", "WLS")
     basis, transform = orthonormal(model.wexog if linear else exog)
-    inverse, at = invert(transform), slice(0, len(params))
-    formula = getattr(model, "formula", None)
     link = None if linear and link is inverse_link else link
-    if isinstance(formula, str):
-        equation, frame, key = _from_formula(model, exog, transform, link)
-    else:
-        names = [n for n, x in zip(model.exog_names, exog.T, strict=True) if (x != 1).any()]
-        regressors = functools.partial(_named_regressors, list(model.exog_names), names, transform)
-        equation, key = Equation(names, regressors, at, link), [*names, model.endog_names]
-        frame = pd.DataFrame(np.column_stack([exog, model.endog]))
-        frame.columns = [*model.exog_names, model.endog_names]
-    influence = None  # other models' scores, such as a quantile regression's, need more care
+    by_formula = isinstance(getattr(model, "formula", None), str)
+    equation, frame, key = (_from_formula if by_formula else _from_columns)(
+        model, exog, transform, link
+    )
     if linear:
-        influence = Influence(frame, key, [basis], np.asarray(fit.wresid)[:, None], 0.5)
-    elif kind in ("GLM", "Logit", "Probit", "Poisson"):
-        bread = invert(-transform.T @ model.hessian(params) @ transform)
-        influence = Influence(frame, key, [model.score_obs(params) @ transform @ bread])
+        influence: Influence | None = Influence(
+            frame, key, [basis], np.asarray(fit.wresid)[:, None], 0.5
+        )
+    else:
+        influence = _score_influence(model, params, transform, frame, key)
+    inverse = invert(transform)
     cov = inverse @ np.asarray(fit.cov_params()) @ inverse.T
     errors = str(getattr(fit, "cov_type", "")).lower()
     dependent = True if errors.startswith(("cluster", "hac")) else None
     predictor = Indices({name: equation})
     return Normal(
         inverse @ params, cov, predictor, model.exog_names, transform, influence, dependent
+    )
+
+
+def _score_influence(
+    model: Any, params: Floats, transform: Floats, frame: pd.DataFrame, key: list[Any]
+) -> Influence | None:
+    """Find a likelihood's influence functions, with a row for each that a frequency stands for."""
+    if type(model).__name__ not in ("GLM", "Logit", "Probit", "Poisson"):
+        return None  # other models' scores, such as a quantile regression's, need more care
+    bread = invert(-transform.T @ model.hessian(params) @ transform)
+    rows = model.score_obs(params) @ transform @ bread
+    counts = np.asarray(getattr(model, "freq_weights", 1.0))
+    # Fractions are no frequencies but survey weights, which the sandwich rightly squares.
+    if (counts == 1).all() or (counts != np.round(counts)).any():
+        return Influence(frame, key, [rows])
+    if counts.sum() * len(params) > _MOST_REPEATED_CELLS:
+        return None
+    each = np.repeat(np.arange(len(rows)), counts.astype(int))
+    return Influence(
+        frame.iloc[each].reset_index(drop=True), key, [rows[each] / counts[each, None]]
     )
 
 
@@ -187,6 +208,18 @@ def _from_formula(
     mapping = mapping / column_scales(matrix.values)[:, None]
     equation = formula_equation(right, sample, matrix, mapping, slice(0, exog.shape[1]), link)
     return equation, frame.iloc[sample.rows].reset_index(drop=True), list(sample.frame)
+
+
+def _from_columns(
+    model: Any, exog: Floats, transform: Floats, link: Any
+) -> tuple[Equation, pd.DataFrame, list[Any]]:
+    """Take the regressors by name. Of successes and failures, the successes identify a row."""
+    names = [name for name, x in zip(model.exog_names, exog.T, strict=True) if (x != 1).any()]
+    regressors = functools.partial(_named_regressors, list(model.exog_names), names, transform)
+    outcome = model.endog_names[0] if isinstance(model.endog_names, list) else model.endog_names
+    frame = pd.DataFrame(exog, columns=model.exog_names)
+    frame[outcome] = np.asarray(model.data.endog).reshape(len(exog), -1)[:, 0]
+    return Equation(names, regressors, slice(0, exog.shape[1]), link), frame, [*names, outcome]
 
 
 def _named_regressors(

@@ -1,18 +1,19 @@
 """A first stage's influence functions, and the rows that it shares with a second stage."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesdebias._errors import SilentLog, WarningLog
+from bayesdebias._errors import InputError, SilentLog, WarningLog
 from bayesdebias.data import (
     Sample,
     dependence_of,
     encode_ids,
-    is_missing,
+    id_column,
     match_labels,
     plain,
     select_rows,
@@ -82,7 +83,7 @@ def share(
     if theirs.clusters is None or dependence.clusters is None:
         rows, own = (values[twin] * weight[:, None] for values in (rows, own))
     else:
-        labels = encode_ids(plain(influence.frame[theirs.column])).labels
+        labels = encode_ids(plain(id_column(influence.frame, theirs.column, "cluster"))).labels
         at = match_labels(sample.frame[theirs.column], labels, "The first stage's clusters")
         rows, own = (group_sums(v, theirs.clusters)[at] * (at >= 0)[:, None] for v in (rows, own))
         rows = rows / np.bincount(dependence.clusters)[dependence.clusters][:, None]
@@ -95,13 +96,15 @@ def _dependence_in(influence: Influence, dependence: Dependence, log: WarningLog
     column = dependence.column
     if dependence.codes is None:
         return dependence
-    if column not in influence.frame or is_missing(influence.frame[column]).any():
+    sample = None
+    with suppress(InputError):
+        sample = select_rows(influence.frame, SilentLog(), columns={"cluster": column})
+    if sample is None or sample.n_dropped:
         log.warn(
             f"The first stage shares rows with the second but lacks {column!r} on some or all of "
             "its own, so it treats them as independent. Fit it on data that have that column."
         )
         return Dependence()
-    sample = select_rows(influence.frame, SilentLog(), columns={"cluster": column})
     options = (column,) if dependence.bandwidth is None else (None, column, dependence.bandwidth)
     theirs = dependence_of(sample, SilentLog(), *options)
     return Dependence() if influence.vanishes_under(theirs) else theirs

@@ -38,7 +38,11 @@ def trusting_prior(inputs: PriorInputs, priors: Mapping[str, PriorFit], why: str
                 f"prior that is trusted must allow for, so the estimates are biased{unless}. Put "
                 "those terms in the mean of the first stage's prior."
             )
-    return PriorTreatment(inputs.generated, True, f"{POOLED} ({why})", evidence, tuple(warnings))
+    drawn = {name: prior.draws for name, prior in priors.items() if prior.draws is not None}
+    text = f"{POOLED} ({why})"
+    return PriorTreatment(
+        inputs.generated, True, text, evidence, tuple(warnings), prior_draws=drawn
+    )
 
 
 def ignoring_prior(inputs: PriorInputs, priors: Mapping[str, PriorFit], why: str) -> PriorTreatment:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from bayesdebias.bayes import Posterior
-from bayesdebias.numerics import Dependence
+from bayesdebias.numerics import Dependence, Floats
 from bayesdebias.twostage.correction.draws import Generated, Sampled
 from bayesdebias.twostage.correction.stage import Overlap
 from bayesdebias.twostage.first.shared_observations import Table
@@ -39,3 +39,4 @@ class PriorTreatment:
     warnings: tuple[str, ...] = ()
     overlap: Overlap | None = None
     shared_rows: int = 0
+    prior_draws: Mapping[str, Floats] = field(default_factory=dict)  # if it is trusted, for `check`

@@ -1,6 +1,6 @@
 """From a formula and a first stage to a second stage."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +25,7 @@ from bayesdebias.data import (
     formula_types,
     parse,
     resolve_context,
+    separated_rows,
     variables,
 )
 from bayesdebias.numerics import Bools, Effects, Floats
@@ -96,7 +97,7 @@ class Formula:
     outcome: Floats | None = None  # a simulated one, in place of the data's
 
     def build(
-        self, generated: Generated, log: WarningLog, summaries: Values | None = None
+        self, generated: Generated, log: WarningLog | None = None, summaries: Values | None = None
     ) -> SecondStage:
         """Evaluate the formula at the point estimates, and find how it moves with the draws.
 
@@ -105,7 +106,7 @@ class Formula:
         names = set(generated.point)
         sample = self.sample.assign(generated.point)
         matrix = self._matrix(self.right, sample, summaries, intercept=self.effects is None)
-        within, keep = _independent(matrix, names, self.effects, log)
+        within, keep = _independent(matrix, names, self.effects, log or SilentLog())
         matrix = matrix.select(keep)
         self._check_size(matrix)
         moves = np.array([bool(used & names) for used in matrix.variables])
@@ -119,7 +120,11 @@ class Formula:
             outcome = pd.Series(moving[-1].values[:, 0], name=outcome.name)
         if self.outcome is not None:
             outcome = pd.Series(self.outcome, name=outcome.name)
-        y, facts = _outcome(outcome, matrix, self.family)
+        y, facts = _outcome(outcome, self.family)
+        if self.family.outcome == "count":
+            check_count_separation(matrix.values, y, matrix.names)
+        elif self.family.outcome == "binary":
+            check_binary_separation(matrix.values, y, matrix.names)
 
         found = variables([*parse(self.left), *parse(self.right)])
         x, scales, basis = working_coordinates(within if keep.all() else within[:, keep], moves)
@@ -151,14 +156,32 @@ class Formula:
             facts=facts | self.facts,
             effects=() if self.effects is None else self.effects.factors,
             summarised=frozenset().union(*(one.summarised for one in moving)) & names,
-            rebuild=self._rebuild,
+            formula=self,
         )
 
-    def _rebuild(
-        self, generated: Generated, summaries: Values, outcome: Floats | None
-    ) -> SecondStage:
-        formula = self if outcome is None else replace(self, outcome=outcome)
-        return formula.build(generated, SilentLog(), summaries)
+    def separated(self, generated: Generated, log: WarningLog) -> Bools:
+        """Mark the few rows whose outcome the terms predict perfectly; refuse if they are many."""
+        if self.family is GAUSSIAN:
+            return np.zeros(self.sample.nobs, dtype=bool)
+        matrix = self.sample.assign(generated.point).matrix(self.right)
+        y = _outcome(self.sample.outcome(self.left), self.family)[0]
+        counts = self.family.outcome == "count"
+        return separated_rows(
+            matrix.values, y, matrix.names, pd.Index(self.sample.rows), log, counts
+        )
+
+    def columns(self, terms: Sequence[str], summaries: Values) -> Callable[[Values], Floats]:
+        """Give the regressors (n, k) as a function of the generated variables' values."""
+        matrix = self.sample.assign(summaries).matrix(self.right, self.effects is None)
+        matrix = matrix.select(np.isin(matrix.names, terms))
+        found = variables(parse(self.right))
+
+        def at(values: Values) -> Floats:
+            if values is summaries:
+                return matrix.values
+            return matrix.evaluate(formula_types(self.sample.assign(values).frame, found))
+
+        return at
 
     def _matrix(
         self, side: str, sample: Sample, summaries: Values | None, intercept: bool = True
@@ -206,13 +229,10 @@ def _independent(
     return matrix.values if effects is None else within[:, back], keep[back]
 
 
-def _outcome(outcome: pd.Series, matrix: Matrix, family: Family) -> tuple[Floats, dict[str, str]]:
+def _outcome(outcome: pd.Series, family: Family) -> tuple[Floats, dict[str, str]]:
     if family.outcome == "continuous":
         return _outcomes.linear(outcome)
     if family.outcome == "count":
-        y = _outcomes.counts(outcome, whole=False)
-        check_count_separation(matrix.values, y, matrix.names)
-        return y, {}
+        return _outcomes.counts(outcome, whole=False), {}
     codes, label = _outcomes.binary(outcome)
-    check_binary_separation(matrix.values, codes, matrix.names)
     return codes.astype(float), {"Outcome": label}

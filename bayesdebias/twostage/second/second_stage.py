@@ -1,13 +1,17 @@
 """A second stage of either kind, with the words and labels that go with it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from bayesdebias.numerics import Floats, Ints
-from bayesdebias.twostage.correction.draws import Generated, Values
+from bayesdebias.numerics import Ints
+from bayesdebias.twostage.correction.draws import Values
 from bayesdebias.twostage.correction.stage import Stage
+
+if TYPE_CHECKING:
+    from bayesdebias.twostage.second.formula import Formula
 
 
 @dataclass(frozen=True)
@@ -27,14 +31,13 @@ class SecondStage:
     can_weight: bool = True  # its equations are a sum over rows, each of which may be weighted
     effects: Sequence[Ints] = ()  # each row's level of each absorbed factor
     summarised: frozenset[str] = frozenset()  # the variables in terms like scale(skill)
-    # For a formula: builds it again on a first stage, with its summaries taken from other values
-    # and with another outcome.
-    rebuild: Callable[[Generated, Values, Floats | None], "SecondStage"] | None = None
+    formula: "Formula | None" = None
 
     def summarising(self, values: Values) -> "SecondStage":
         """Take the centres, scales and knots of some variables from other values."""
-        assert self.rebuild is not None
-        return self.rebuild(self.stage.generated, values, None)
+        assert self.formula is not None
+        formula = replace(self.formula, overlap=self.stage.overlap)
+        return formula.build(self.stage.generated, summaries=values)
 
     def regressors(self, names: set[str]) -> pd.DataFrame:
         """Give the columns that involve none of these variables."""

@@ -12,6 +12,7 @@ from bayesdebias._errors import IdentificationError
 from bayesdebias.numerics import Floats
 from bayesdebias.twostage.correction.chunks import DrawChunks, affordable
 from bayesdebias.twostage.correction.draws import Generated
+from bayesdebias.twostage.correction.estimates import Estimated
 
 _BUDGET = (2e7, 100)  # rows times draws, and the fewest draws
 
@@ -28,12 +29,13 @@ class TrueSpread:
     shift: float = 0.0  # of the mean, in standard deviations
 
     @classmethod
-    def of(
-        cls, generated: Generated, name: str, weights: Floats | None, draws_are_truth: bool
-    ) -> "TrueSpread":
+    def of(cls, generated: Generated, name: str, draws_are_truth: bool) -> "TrueSpread":
         """Add the noise's variance to that of posterior means, or take it from the estimates'."""
         point = generated.point[name]
-        shares = np.full(len(point), 1 / len(point)) if weights is None else weights / weights.sum()
+        known = np.ones(len(point), dtype=bool)
+        if isinstance(generated, Estimated):
+            known = ~generated.open[name][generated.variables[name].index]
+        shares = known / known.sum()
         few = generated.thinned(affordable(_BUDGET[0], len(point), _BUDGET[1]))
         noise = _moments(few, name, np.zeros(len(point)), shares)[1].mean()
         variance = shares @ (point - shares @ point) ** 2 + (noise if draws_are_truth else -noise)

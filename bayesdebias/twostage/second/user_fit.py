@@ -50,6 +50,8 @@ _FARTHEST = 1e6  # steps along the local axes; an optimiser that goes further is
 _DRAWS_PER_DISTANCE = 10  # with fewer, the inverse of an estimated covariance is too noisy
 _WEIGHTING_DRAWS = 2000
 _SCALING_DRAWS = 20
+# Steps along the local axes. Where rows jump, their mean slopes over the two differ tenfold.
+_SMOOTHNESS_STEPS, _MOST_ROUGHNESS = (1e-4, 1e-2), 3.0
 
 Data = Mapping[str, Any]
 
@@ -148,6 +150,8 @@ def build_custom(
             located = _moments(spec, value, data, dependence)
         else:
             located = _distance(spec, value, data, generated)
+        if spec._has_rows:
+            _refuse_jumps(located, data)
     # An objective's scores are gradients, which change coordinates with the parameters.
     basis = located.basis
     turn = (
@@ -191,6 +195,22 @@ def build_custom(
         spec._expected is not None,
         can_weight=can_weight,
     )
+
+
+def _refuse_jumps(located: _Located, data: Data) -> None:
+    """Refuse rows of equations that change by less or more than in proportion to a step."""
+    start = invert(located.basis) @ located.params
+    along = np.linspace(1, 2, len(start)) / len(start)
+    slopes = []
+    for step in _SMOOTHNESS_STEPS:
+        ahead, behind = (located.equations(start + s * step * along, data) for s in (1, -1))
+        slopes.append(np.linalg.norm(ahead - behind) / step)
+    if max(slopes) > _MOST_ROUGHNESS * min(slopes):
+        raise InputError(
+            "The second stage is not smooth in its parameters, as an absolute value, a quantile "
+            "loss or an indicator is not, and the correction needs two derivatives. Smooth it: "
+            "for |r|, use sqrt(r**2 + c**2) with c about a third of the residuals' spread."
+        )
 
 
 def _columns(sample: Sample, used: list[Any]) -> dict[str, Any]:

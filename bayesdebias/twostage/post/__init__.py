@@ -1,0 +1,1 @@
+"""What follows a fit: the plot of its effects, and the simulation behind `check`."""

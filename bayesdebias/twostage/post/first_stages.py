@@ -1,0 +1,212 @@
+"""New first stages for `check`: true effects, and what the first stage would have made of them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesdebias.bayes import FEW_ENTRIES
+from bayesdebias.numerics import Floats, covariance_root, positive_part, safe_scale
+from bayesdebias.twostage.correction.draws import Generated, Parametric, Sampled, Values
+from bayesdebias.twostage.correction.estimates import Estimated, shifted
+from bayesdebias.twostage.correction.stage import Overlap
+from bayesdebias.twostage.correction.theorem import draw_covariance
+from bayesdebias.twostage.post.fitted import FittedFormula
+from bayesdebias.twostage.post.true_effects import NOISE_DRAWS, EffectLaw, fit_laws, noise_variance
+
+# The share of its prior variance that an entry's data remove. With less, as where a field is
+# predicted and not measured, dividing by it would magnify the draws' own error.
+_LEAST_LEARNT = 0.05
+
+
+@dataclass(frozen=True)
+class NewFirstStage:
+    """One simulated first stage."""
+
+    truth: Values  # by row
+    plug_in: Generated
+    generated: Generated  # what the correction uses
+    overlap: Overlap | None = None
+
+
+# ``signs`` flip each row's errors, in both stages alike where they share the row.
+FirstStageSampler = Callable[[np.random.Generator, Floats], NewFirstStage]
+
+
+def first_stage_sampler(fitted: FittedFormula) -> FirstStageSampler:
+    """Choose the simulation that suits the treatment of the first stage."""
+    given = fitted.stage.generated
+    generated = fitted.generated
+    covariates = fitted.second.regressors(set(given.point)).to_numpy(dtype=float)
+    if isinstance(generated, Parametric):
+        return _NewParameters.of(generated, fitted.overlap, covariates)
+    estimates = _behind_prior(generated, fitted) if fitted.draws_are_truth else generated
+    if estimates is None:
+        return _PosteriorDraw(given, generated)
+    assert isinstance(given, Sampled)
+    laws = fit_laws(estimates, covariates, fitted.second.effects)
+    return _NewEstimates(
+        estimates, given, _pass_through(given, estimates), laws, fitted.draws_are_truth
+    )
+
+
+@dataclass(frozen=True)
+class _NewEstimates:
+    """Fresh effects, plus noise from the likelihood; a posterior follows at its own rate."""
+
+    estimates: Sampled
+    given: Sampled
+    pass_through: Values
+    laws: Sequence[EffectLaw]
+    trusts_prior: bool
+
+    def __call__(self, rng: np.random.Generator, signs: Floats) -> NewFirstStage:
+        variables = self.estimates.variables
+        truth = {name: values for law in self.laws for name, values in law.draw(rng).items()}
+        estimates = self.estimates
+        if isinstance(estimates, Estimated):
+            estimates, noise = _likelihood_noise(estimates, rng, signs)
+        else:
+            at = rng.integers(estimates.count)
+            noise = {name: v.draws[at] - v.centre for name, v in variables.items()}
+        change = {name: truth[name] + noise[name] - v.centre for name, v in variables.items()}
+        new = plug_in = shifted(estimates, change)
+        if self.given is not self.estimates:
+            plug_in = shifted(self.given, {n: self.pass_through[n] * change[n] for n in change})
+        by_row = {name: truth[name][v.index] for name, v in variables.items()}
+        return NewFirstStage(by_row, plug_in, plug_in if self.trusts_prior else new)
+
+
+@dataclass(frozen=True)
+class _PosteriorDraw:
+    """The first stage's data stay, and the truth is a draw from the effects' law given them."""
+
+    given: Generated
+    generated: Generated
+
+    def __call__(self, rng: np.random.Generator, signs: Floats) -> NewFirstStage:
+        draws = self.generated
+        if isinstance(draws, Estimated):
+            draws = draws.with_noise((draws.root @ rng.standard_normal(draws.n_sources))[None])
+        at = int(rng.integers(draws.count))
+        truth = {name: values[0] for name, values in draws.values(slice(at, at + 1)).items()}
+        return NewFirstStage(truth, self.given, self.generated)
+
+
+@dataclass(frozen=True)
+class _NewParameters:
+    """New estimates of a few parameters, around predictions narrowed to the true spread."""
+
+    generated: Parametric
+    overlap: Overlap | None
+    narrowing: Values  # by row
+    root: Floats | None  # of the parameters' noise that comes from rows of the first stage alone
+
+    @classmethod
+    def of(
+        cls, generated: Parametric, overlap: Overlap | None, covariates: Floats
+    ) -> "_NewParameters":
+        noise = generated.thinned(NOISE_DRAWS).values(slice(None), centred=True)
+        narrowing = {}
+        for name, point in generated.point.items():
+            columns = np.column_stack([point, noise[name].T])
+            net = columns - covariates @ np.linalg.lstsq(covariates, columns)[0]
+            squares = (net**2).sum(axis=0)
+            signal = max(1 - squares[1:].mean() / safe_scale(squares[0]), 0.0)
+            # A curved prediction, such as a probability, might be moved out of its range.
+            narrowing[name] = (np.sqrt(signal) - 1) * net[:, 0] * generated.additive
+        root = None
+        if overlap is not None:
+            cov = draw_covariance(generated.noise)
+            rest = cov - overlap.dependence.variance(overlap.influence)
+            root = covariance_root(positive_part(rest, np.sqrt(np.diag(cov))))
+        return cls(generated, overlap, narrowing, root)
+
+    def __call__(self, rng: np.random.Generator, signs: Floats) -> NewFirstStage:
+        old, overlap = self.generated, self.overlap
+        if overlap is None or self.root is None:
+            error = old.noise[rng.integers(old.count)]
+        else:
+            error = signs @ overlap.influence + self.root @ rng.standard_normal(len(self.root))
+            flipped = signs[:, None]
+            overlap = replace(
+                overlap, influence=overlap.influence * flipped, own=overlap.own * flipped
+            )
+        new = replace(old, predict=_Offset(old.predict, self.narrowing), mean=old.mean + error)
+        truth = {name: point + self.narrowing[name] for name, point in old.point.items()}
+        return NewFirstStage(truth, new, new, overlap)
+
+
+@dataclass(frozen=True)
+class _Offset:
+    predict: Callable[[Floats], Values]
+    by: Values
+
+    def __call__(self, params: Floats) -> Values:
+        return {name: values + self.by[name] for name, values in self.predict(params).items()}
+
+
+def _behind_prior(posterior: Sampled, fitted: FittedFormula) -> Estimated | None:
+    """Divide a trusted prior out, as if it and the likelihood were normal and by entry.
+
+    This shows how the effects depend on regressors that the prior leaves out.
+    """
+    if set(fitted.prior_draws) != set(posterior.variables):
+        return None
+    centres, variances = {}, {}
+    for name, v in posterior.variables.items():
+        prior = fitted.prior_draws[name][:, v.entries]
+        centred = prior - prior.mean(axis=1, keepdims=True)
+        spread = centred.var(axis=0, ddof=1).mean()
+        # The entries' prior means differ partly by simulation error, which is taken out.
+        means = centred.mean(axis=0)
+        means = prior.mean() + means * max(1 - spread / len(prior) / safe_scale(means.var()), 0)
+        remaining = noise_variance(posterior, name)
+        learnt = 1 - remaining / safe_scale(spread)
+        if len(v.entries) < FEW_ENTRIES or learnt.min() < _LEAST_LEARNT:
+            return None
+        centres[name], variances[name] = np.zeros((2, v.entries.max() + 1))
+        centres[name][v.entries] = means + (v.centre - means) / learnt
+        variances[name][v.entries] = remaining / learnt
+    return Estimated.like(posterior, centre=centres, variance=variances, seed=fitted.options.seed)
+
+
+def _pass_through(given: Sampled, estimates: Sampled) -> Values:
+    """Find how far a posterior mean follows its entry's data: the ratio of their variances."""
+    if not isinstance(estimates, Estimated):
+        return {name: np.ones(len(v.centre)) for name, v in given.variables.items()}
+    return {
+        name: np.minimum(noise_variance(given, name) / safe_scale(estimates.variance[name]), 1.0)
+        for name in given.variables
+    }
+
+
+def _likelihood_noise(
+    estimated: Estimated, rng: np.random.Generator, signs: Floats
+) -> tuple[Estimated, Values]:
+    """Draw each entry's error; rows that the stages share supply their part of it."""
+    drawn = estimated.split(estimated.root @ rng.standard_normal(estimated.n_sources))
+    noise = dict(zip(estimated.variables, drawn, strict=True))
+    for source in estimated.sensitivities:
+        size = rng.standard_normal()
+        noise = {
+            name: np.exp(size * source.log_variance / 2) * values
+            + size * source.change.get(name, 0)
+            for name, values in noise.items()
+        }
+    own = {}
+    for name, pull in estimated.own.items():
+        index = estimated.variables[name].index
+        count = np.maximum(np.bincount(index, pull != 0), 2)[index]
+        parts = pull * signs * np.sqrt(1 - 1 / count)  # from left-out residuals to errors
+        total = np.bincount(index, parts)
+        share = np.bincount(index, parts**2).sum() / _total_variance(estimated, name)
+        noise[name] = total + np.sqrt(max(1 - share, 0.0)) * noise[name]
+        own[name] = (
+            (pull != 0) * (parts - min(share, 1) * noise[name][index] / count) / (1 - 1 / count)
+        )
+    return replace(estimated, own=own), noise
+
+
+def _total_variance(estimated: Estimated, name: str) -> float:
+    return float(safe_scale(estimated.variance[name][~estimated.open[name]].sum()))
