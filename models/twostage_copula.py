@@ -121,8 +121,8 @@ def clayton_gradient(theta, data):
     return strength * (slope + (k + 1 / strength) * (powers * log_u).sum(axis=1) / total)
 
 
-def one(n, draws, rng):
-    """Fit one simulated sample with both of the paper's corrections."""
+def fits(n, draws, rng, corrections):
+    """Fit one simulated sample with each of the corrections."""
     returns = simulate(rng, n)
     # Both corrections use the same draws, so each is filtered once.
     filtered = functools.cache(lambda key: log_probabilities(np.frombuffer(key), returns))
@@ -132,11 +132,16 @@ def one(n, draws, rng):
         mean, cov, predict=lambda p, _: {"log_u": filtered(p.tobytes())}
     )
     stage = bd.Objective(clayton, {"log_theta": np.log(CLAYTON)}, gradient=clayton_gradient)
-    data, seed, rows = pd.DataFrame({"t": range(n)}), int(rng.integers(2**31)), []
-    for correction in ("mean", "median"):
-        fit = bd.two_stage(
-            stage, data, first=first, correction=correction, time="t", draws=draws, seed=seed
-        )
+    data = pd.DataFrame({"t": range(n)})
+    options = {"first": first, "time": "t", "draws": draws, "seed": int(rng.integers(2**31))}
+    return [bd.two_stage(stage, data, correction=one, **options) for one in corrections]
+
+
+def one(n, draws, rng):
+    """Tabulate one sample's fits with both of the paper's corrections."""
+    corrections = ("mean", "median")
+    rows = []
+    for correction, fit in zip(corrections, fits(n, draws, rng, corrections), strict=True):
         logs = fit.tidy()[["estimate", "lower", "upper"]].assign(plug_in=fit.plug_in.params.iloc[0])
         rows.append(np.exp(logs).assign(correction=correction))
     return pd.concat(rows)

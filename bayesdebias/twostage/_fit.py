@@ -180,6 +180,9 @@ def _simulate(
         if _needs_leverage(stage, dependences[0], options):
             small = stage.small_sample(solution, bread_of(stage, solution), dependences[0])
             refinements = replace(refinements, small_sample=small)
+        if spreads and stage.family is GAUSSIAN:
+            # The spread's error cancels most of E, so an error in V no longer offsets one in E.
+            refinements = replace(refinements, least_own=stage.least_own_variance(solution))
         if not spreads and _needs_inversion(treated, solution, options):
             refinements = replace(refinements, inverted=stage.noisy_terms)
     return infer(

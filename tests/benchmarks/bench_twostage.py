@@ -25,6 +25,21 @@ def linear(rows):
     return lambda: bd.two_stage("y ~ a + x", data, first=first, pooled=False)
 
 
+def tabulated(rows):
+    rng = np.random.default_rng(0)
+    effects = rng.normal(size=rows // 10)
+    errors = rng.uniform(0.3, 1, len(effects))
+    table = pd.DataFrame({"g": range(len(effects)), "a": rng.normal(effects, errors), "se": errors})
+    data = pd.DataFrame({"g": rng.integers(0, len(effects), rows), "x": rng.normal(size=rows)})
+    data["y"] = effects[data["g"]] + data["x"] + rng.normal(size=rows)
+
+    def job():
+        first = bd.FirstStage.from_estimates(table, id="g", estimate="a", std_error="se")
+        return bd.two_stage("y ~ a + x", data, first=first, progress=False)
+
+    return job
+
+
 def poisson(rows):
     data, first = grouped(rows, rows // 20, "poisson")
     return lambda: bd.two_stage("y ~ a + x", data, first=first, pooled=False, family="poisson")
@@ -58,4 +73,7 @@ def run():
     large, peak = isolated(linear, 1_000_000)
     job = "two_stage, linear (1,000,000 rows, 5,000 groups, 4,000 draws)"
     yield Row(job, large, "a tenth of the size", small, peak, "under 2,000 MB")
+    seconds, peak = isolated(tabulated, 1_000_000)
+    job = "two_stage, from_estimates (1,000,000 rows, 100,000 ids)"
+    yield Row(job, seconds, peak_mb=peak, target="under 20 s and 2,000 MB")
     yield from scaling("two_stage, Poisson ({} rows, 4,000 draws)", poisson, 10_000)

@@ -8,9 +8,9 @@ import bayesdebias as bd
 from tests.twostage.designs import Schools, assert_same_numbers, published, table_of
 
 
-def panel(family, count=240):
+def panel(family, count=240, rows=10):
     rng = np.random.default_rng(0)
-    data, table = published(rng, count, rows=10, family=family, spread=0.8)
+    data, table = published(rng, count, rows=rows, family=family, spread=0.8)
     data["state"] = data["school"] // 4
     data["year"] = rng.integers(0, 55, len(data))
     data["firm"] = rng.integers(0, 70, len(data))
@@ -39,8 +39,8 @@ def test_the_plug_in_is_pyfixest(family, cluster):
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 @pytest.mark.parametrize("pooled", [False, True])
 def test_absorbing_agrees_with_dummies(family, pooled):
-    data, first = panel(family, 160)
-    data["state"] = data["school"] // 16
+    data, first = panel(family, 900, rows=1)
+    data["state"] = data["school"] // 300
     options = {"first": first, "family": family, "pooled": pooled, "weights": "size"}
     absorbed = bd.two_stage("y ~ quality + x | state", data, **options)
     dummies = bd.two_stage("y ~ quality + x + C(state)", data, **options)

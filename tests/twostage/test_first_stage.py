@@ -171,18 +171,18 @@ def test_frequencies_and_two_column_outcomes_are_the_rows_that_they_stand_for():
     data["won"] = (0.4 * data["x"] + 0.5 * data["z"] - 1.5 > rng.logistic(size=2000)).astype(int)
     data["lost"] = 1 - data["won"]
     data["y"] = data["won"] + rng.normal(0, 0.3, 2000)
-    binomial = sm.families.Binomial()
+    binomial = sm.families.Binomial
 
     def fit(model, table=data):
         first = bd.FirstStage.from_statsmodels(model.fit(), "p")
         return bd.two_stage("y ~ p", table, first=first, draws=400)
 
-    expected = fit(sm.GLM.from_formula("won ~ x + z", data, family=binomial))
+    expected = fit(sm.GLM.from_formula("won ~ x + z", data, family=binomial()))
     cells = data.groupby(["won", "x", "z"], as_index=False).size()
     for model in (
-        sm.GLM.from_formula("won ~ x + z", cells, family=binomial, freq_weights=cells["size"]),
-        sm.GLM.from_formula("won + lost ~ x + z", data, family=binomial),
-        sm.GLM(data[["won", "lost"]], sm.add_constant(data[["x", "z"]]), family=binomial),
+        sm.GLM.from_formula("won ~ x + z", cells, family=binomial(), freq_weights=cells["size"]),
+        sm.GLM.from_formula("won + lost ~ x + z", data, family=binomial()),
+        sm.GLM(data[["won", "lost"]], sm.add_constant(data[["x", "z"]]), family=binomial()),
     ):
         found = fit(model)
         assert found.diagnostics["shared_rows"]
@@ -190,9 +190,9 @@ def test_frequencies_and_two_column_outcomes_are_the_rows_that_they_stand_for():
         np.testing.assert_allclose(found.std_errors, expected.std_errors, rtol=0.02)
 
     totals = data.groupby(["x", "z"], as_index=False)[["won", "lost"]].sum()
-    grouped = sm.GLM.from_formula("won + lost ~ x + z", totals, family=binomial)
+    grouped = sm.GLM.from_formula("won + lost ~ x + z", totals, family=binomial())
     apart = data[["x", "z", "y"]]
-    separate = fit(sm.GLM.from_formula("won ~ x + z", data, family=binomial), apart)
+    separate = fit(sm.GLM.from_formula("won ~ x + z", data, family=binomial()), apart)
     np.testing.assert_allclose(fit(grouped, apart).std_errors, separate.std_errors, rtol=0.02)
 
 

@@ -119,7 +119,7 @@ def test_bad_input_names_its_cause(options, message):
 def test_terms_that_leave_nothing_to_estimate():
     with pytest.warns(bd.DataWarning), pytest.raises(bd.IdentificationError, match="dummies"):
         fit("y ~ skill + C(school)")
-    with pytest.raises(bd.IdentificationError, match="'x' predicts"):
+    with pytest.raises(bd.IdentificationError, match=r"'x'.* predicts? the outcome perfectly"):
         fit("y ~ skill + x", DATA.assign(y=DATA["x"] > 0), family="logit")
 
 

@@ -67,6 +67,7 @@ class Refinements:
 
     variance: Callable[[Floats], Floats]  # of the scores at θ (q, q), from sources without draws
     errors: Callable[[int], Floats] | None = None  # of the estimates (S, k), for so many draws
+    least_own: Floats | None = None  # a floor (q, q) for V
     small_sample: SmallSample | None = None
     inverted: Sequence[int] = ()  # the noisy terms, if intervals are to invert a test
 
@@ -118,6 +119,9 @@ def infer(
     if refinements.errors is not None:
         first = first + refinements.errors(len(means))
     second = small.grown(bread @ own @ bread.T + _two_way_floor(solution, bread, dependences[0]))
+    if refinements.least_own is not None:
+        least = np.diag(bread @ refinements.least_own @ bread.T)
+        second = second + np.diag(np.maximum(least - np.diag(second), 0))
     apart = second + bread @ (refinements.variance(solution.theta) - in_shared) @ bread.T
     errors, cov = simulate_errors(np.eye(len(params)), apart, first, stream(seed, 3))
     dof = small.dof_of(np.diag(cov))

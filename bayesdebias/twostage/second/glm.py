@@ -105,6 +105,15 @@ class Regression:
             residuals /= safe_scale(np.einsum("ij,ij->i", rows.x, rows.x))
         return SmallSample.of(rows.x * root[:, None], residuals, bread, dependence, rows.effects)
 
+    def least_own_variance(self, solution: Solution) -> Floats:
+        """Find a linear stage's V under errors of one variance, which needs no fourth moments."""
+        rows, theta = self.rows, solution.theta
+        (noise,) = rows.rough.mean(
+            lambda rows, which: [(rows.noise(theta, which, net=True)[1] ** 2).sum(axis=0)]
+        )
+        variance = np.average((rows.y - rows.index(theta)) ** 2 - noise, weights=rows.weights)
+        return max(variance, 0.0) * (rows.x.T * rows.weights**2) @ rows.x
+
     def at(self, theta: Floats) -> Solution:
         """Evaluate the scores at the point estimates."""
         return Solution(theta, *self._scores(self.rows, theta), {})
