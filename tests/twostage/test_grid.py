@@ -157,6 +157,23 @@ def test_the_answer_does_not_depend_on_the_prior():
     assert fits[1].plug_in.params["effect"] > 5
 
 
+def test_a_dispersion_that_a_tight_prior_bent_is_refitted():
+    rng = np.random.default_rng(0)
+    truth, school = 0.7 * rng.normal(size=500), np.repeat(np.arange(500), 3)
+    counts = rng.poisson(np.exp(1 + truth[school]) * rng.gamma(4, 1 / 4, 1500))
+    with pm.Model(coords={"school": range(500)}) as model:
+        mean = pm.math.exp(1 + pm.Normal("effect", dims="school")[school])
+        pm.NegativeBinomial("counts", mu=mean, alpha=pm.HalfNormal("shape", 10), observed=counts)
+    data, effects = schools(rng, truth), (["school"], near(rng, 0.3 * truth, 0.2))
+    right, bent = (
+        assert_near_oracle(
+            "y ~ effect", data, paired(model, effect=effects, shape=([], shape)), 0.08
+        )
+        for shape in np.multiply.outer([4.0, 1.2], near(rng, 1.0, 0.08))
+    )
+    assert abs(right.params["effect"] - bent.params["effect"]) < right.std_errors["effect"] / 4
+
+
 @pytest.mark.parametrize("levels", [8, 150])
 def test_absorbed_effects_that_predict_the_effects_do_no_harm(levels):
     rng = np.random.default_rng(0)

@@ -5,6 +5,7 @@
     placing     a grid put where the likelihoods say that the effects lie
     predictors  what the law is conditional on
     law         Efron's (2016) g-modelling, with covariates
+    dispersion  the likelihood's own scales, which a wrong prior bends
     held        the other unknowns, at a few of their draws
     sampling    draws of the true effects that carry the law's own error
     route       the steps in order

@@ -27,6 +27,9 @@ def held_draws(likelihood: Likelihood, names: Sequence[str], cost: int) -> list[
     draws = {name: values for name, values in found.items() if values is not None}
     if len(draws) < len(names):
         raise Declined(f"the draws lack {some(sorted(set(names) - set(draws)))}")
+    for name, values in draws.items():  # a scale that was refitted keeps its relative spread
+        if values[0].size == 1 and values.dtype.kind == "f" and values.min() > 0:
+            draws[name] = values * (likelihood.point[name] / values.mean())
     flat = np.hstack([values.reshape(len(values), -1) for values in draws.values()]).astype(float)
     count = int(np.clip(_CELLS // cost, _FEWEST_DRAWS, _MOST_DRAWS))
     chosen, adjusted = _representatives(flat, min(count, 2 * flat.shape[1] + 2))

@@ -12,6 +12,7 @@ from bayesdebias.bayes import Likelihood
 from bayesdebias.numerics import Floats, Ints, ceil_div, stream
 from bayesdebias.twostage.correction.draws import Sampled, normal_noise
 from bayesdebias.twostage.grid import predictors
+from bayesdebias.twostage.grid.dispersion import with_own_scales
 from bayesdebias.twostage.grid.entries import Declined, Entries, Point, find_entries
 from bayesdebias.twostage.grid.held import held_draws
 from bayesdebias.twostage.grid.law import (
@@ -91,6 +92,11 @@ class _Use:
         pairs = np.unique((np.arange(by_row.shape[1]) * size + by_row)[by_row >= 0])
         return predictors.Links(pairs // size, pairs % size)
 
+    def with_own_scales(self) -> "_Use":
+        """Take the likelihood's scales from the data, and not from their posterior."""
+        entries = with_own_scales(self.entries, self.used)
+        return self if entries is self.entries else replace(self, entries=entries)
+
     def values(self, nodes: Floats, held: Point) -> dict[str, Floats]:
         """Evaluate each generated variable's values in use (C, K) at the ``nodes``."""
         evaluate, wanted = self.entries.generated(held), np.concatenate([*self.positions.values()])
@@ -128,6 +134,7 @@ def _replace_prior(
     uses: Sequence[_Use], covariates: Floats, absorbed: Sequence[Ints], seed: int, log: WarningLog
 ) -> Refitted:
     generated = uses[0].generated
+    uses = [use.with_own_scales() for use in uses]
     laws = [_fit(use, covariates, absorbed) for use in uses]
     doubts = [error for _, _, error in laws]
     cells = sum(len(variable.entries) for variable in generated.variables.values())
