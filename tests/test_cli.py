@@ -96,5 +96,4 @@ def test_the_demo_is_quiet_and_gives_the_known_answers():
         return [float(word) for word in line.split() if word[0].isdigit() and "." in word]
 
     assert numbers("lwage") == pytest.approx([0.445, 0.37], abs=0.01)
-    assert numbers("Naive: each") + numbers("Naive: refit") == pytest.approx([0.64] * 2, abs=0.01)
-    assert numbers("bayesdebias") == pytest.approx([0.79], abs=0.015)
+    assert numbers("educ") == pytest.approx([0.064, 0.047], abs=0.002)

@@ -76,9 +76,9 @@ def two_stage(
     family : {"gaussian", "poisson", "logit", "probit"}
         The outcome's distribution, for a formula.
     pooled : bool, optional
-        Whether the first stage's prior describes the effects and so has already shrunk them, as a
-        hierarchical prior has. With None this is measured from the model, and any other prior is
-        divided out or refitted. Draws alone cannot tell, so None then warns if that matters.
+        True trusts the first stage's prior to describe the effects, and False takes it for flat.
+        None uses the model's likelihood, and its prior only if nothing else determines the
+        effects. Draws alone have no likelihood, so None then guesses, and warns if that matters.
     correction : {"iterated", "mean", "median", "none"}
         ``"iterated"`` solves a corrected score, whose mean is zero in spite of the noise.
         ``"mean"`` and ``"median"`` are the paper's single step from the plug-in estimate.
@@ -112,7 +112,7 @@ def two_stage(
     Returns
     -------
     TwoStageResult
-        With ``plug_in``, ``variance_shares`` and ``first_stage``.
+        With ``plug_in``, ``trusting_prior``, ``variance_shares`` and ``first_stage``.
 
     Raises
     ------
