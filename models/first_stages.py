@@ -282,7 +282,7 @@ def estimates(make, rng):
 
 def main(argv=None):
     """Print the slope under three priors, and its robust spread where the prior is right."""
-    args = options(__doc__, 300).parse_args(argv)
+    args = options(__doc__, 400).parse_args(argv)
     fits = three_priors(np.random.default_rng(args.seed))
     columns = {
         name: [fit.plug_in.params["u"], fit.params["u"], fit.std_errors["u"]]
@@ -297,7 +297,9 @@ def main(argv=None):
     rows = {}
     for name, make in designs.items():
         job = functools.partial(estimates, make)
-        errors = pd.DataFrame(replicate(job, args.replications, args.seed, args.jobs))
+        # With equal groups the two estimates move together, so their ratio needs fewer samples.
+        count = args.replications if make is counties else -(-args.replications // 4)
+        errors = pd.DataFrame(replicate(job, count, args.seed, args.jobs))
         spread = (errors.quantile(0.9) - errors.quantile(0.1)) / (2 * stats.norm.ppf(0.9))
         rows[name] = {**spread, "ratio": spread["default"] / spread["trusting the prior"]}
     show("Spread of the slope under a prior that is right", pd.DataFrame(rows).T, 3)

@@ -46,6 +46,7 @@ class Sampled:
             standard /= np.where(sd > 1e-12 * np.abs(variable.mean), sd, np.inf)
             # The signed sum only separates draws that mirror each other.
             key = key + np.einsum("sj,sj->s", standard, standard) + 0.1 * standard.sum(axis=1)
+            del standard  # as large as the draws, which are about to be copied
         order = np.argsort(key, kind="stable")
         additive = all(np.array_equal(v.mean, v.centre) for v in variables.values())
         variables = {name: replace(v, draws=v.draws[order]) for name, v in variables.items()}
