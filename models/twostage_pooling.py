@@ -5,8 +5,6 @@ effect plus noise of standard deviation 0.5, so the true slope is 1.
 
   --study readings   exact posterior draws, under each reading and correction
   --study families   the same with Poisson, logit and probit outcomes
-  --study priors     exact draws with their PyMC model and no hint, with a correlated covariate
-  --study sampled    PyMC's own sampler, and no hint
 
 Run: python -m models.twostage_pooling --study readings
 """
@@ -67,22 +65,6 @@ def exact_draws(rng, measurements, prior, count=1000):
     return xr.Dataset({"effect": (("draw", "group"), draws), **hyperparameters}, {"group": IDS})
 
 
-def pymc_model(measurements, prior):
-    """Write the first stage in PyMC."""
-    import pymc as pm
-
-    with pm.Model(coords={"group": IDS}) as model:
-        if prior == "flat":
-            effect = pm.Flat("effect", dims="group")
-        elif prior == "hierarchical":
-            effect = pm.Normal("effect", pm.Flat("mu"), pm.HalfNormal("tau", 5), dims="group")
-        else:
-            effect = pm.Normal("effect", 0, prior, dims="group")
-        sd = 1 / np.sqrt(measurements.shape[1])
-        pm.Normal("mean", effect, sd, observed=measurements.mean(axis=1))
-    return model
-
-
 def readings(prior, m, rng):
     """Fit one sample under each reading."""
     measurements, data = simulate(rng, m)
@@ -104,31 +86,9 @@ def families(prior, family, rng):
     return {"plug-in": fit.plug_in.tidy(), "corrected": fit.tidy()}
 
 
-def priors(prior, m, rng):
-    """Fit one sample whose covariate predicts the effects, leaving the reading to the package."""
-    measurements, data = simulate(rng, m, correlation=0.6)
-    first = pymc_model(measurements, prior), exact_draws(rng, measurements, prior, 500)
-    fit = bd.two_stage("y ~ effect + w", data, first=first)
-    return {"plug-in": fit.plug_in.tidy(), "corrected": fit.tidy()}
-
-
-def sampled(prior, m, rng):
-    """Fit one sample from PyMC's draws, leaving the reading to the package."""
-    import pymc as pm
-
-    measurements, data = simulate(rng, m)
-    model = pymc_model(measurements, prior)
-    quietly = {"progressbar": False, "compute_convergence_checks": False, "quiet": True}
-    draws = pm.sample(400, tune=200, chains=1, random_seed=rng, model=model, **quietly)
-    fit = bd.two_stage("y ~ effect", data, first=(model, draws))
-    return {"plug-in": fit.plug_in.tidy(), "corrected": fit.tidy()}
-
-
 STUDIES = {
     "readings": (readings, list(READINGS), [4, 8]),
     "families": (families, list(READINGS), ["poisson", "logit", "probit"]),
-    "priors": (priors, [2.0, 0.5, "hierarchical"], [4]),
-    "sampled": (sampled, list(READINGS), [4]),
 }
 
 

@@ -191,8 +191,31 @@ class Likelihood:
 
 def read_likelihood(posterior: Posterior, generated: Sequence[str]) -> Likelihood:
     """Read the likelihood of the effects behind the ``generated`` names, or raise `Unreadable`."""
+    try:
+        likelihood = _read(posterior, generated)
+        _refuse_changed_data(likelihood, posterior)
+        _check_readable(likelihood)
+    except InputError:
+        raise
+    except (NotImplementedError, TypeError) as error:
+        raise Unreadable("PyMC cannot evaluate the likelihood in NumPy") from error
+    except (ValueError, IndexError, AssertionError) as error:
+        has_data = any(hasattr(v, "get_value") for v in posterior.model.named_vars.values())
+        remedy = (
+            ", as after pm.set_data. Set the data back to those that were sampled"
+            if has_data
+            else ". Pass the model that was sampled, with all the entries of its draws"
+        )
+        raise InputError(
+            f"The model does not have the shapes of its draws{remedy}, or pass pooled=True to "
+            "trust the prior."
+        ) from error
+    return likelihood
+
+
+def _read(posterior: Posterior, generated: Sequence[str]) -> Likelihood:
     origins = {name: posterior.origin(name) for name in generated}
-    names = list(dict.fromkeys(source for source, _ in origins.values()))
+    names = tuple(dict.fromkeys(source for source, _ in origins.values()))
     whole = model_graph(posterior.model)
     aligned = AlignedDraws(posterior.model, posterior.draws)
     foreign = [n for n in names if n not in whole.unknowns and n not in whole.deterministics]
@@ -203,32 +226,12 @@ def read_likelihood(posterior: Posterior, generated: Sequence[str]) -> Likelihoo
         for name, (source, at) in origins.items()
     }
     point = {name: aligned.mean(name, variable.dtype) for name, variable in whole.unknowns.items()}
-    try:
-        cuts = _cuts(whole, aligned, names, point)
-        graph = whole.cut({name: variable for name, (variable, _) in cuts.items()})
-        point |= {name: value for name, (_, value) in cuts.items()}
-        likelihood = Likelihood(
-            graph,
-            aligned,
-            tuple(names),
-            picks,
-            effects_of(graph, names, point),
-            point,
-            whole,
-            {name: variable for name, (variable, _) in cuts.items()},
-        )
-        _refuse_changed_data(likelihood, posterior)
-        _check_readable(likelihood)
-    except InputError:
-        raise
-    except NotImplementedError as error:
-        raise Unreadable("PyMC cannot evaluate the likelihood in NumPy") from error
-    except (ValueError, IndexError, AssertionError) as error:
-        raise InputError(
-            "The model's data do not have the shapes of its draws, as after pm.set_data. Set the "
-            "data back to those that were sampled, or pass pooled=True to trust the prior."
-        ) from error
-    return likelihood
+    found = _cuts(whole, aligned, names, point)
+    cuts = {name: variable for name, (variable, _) in found.items()}
+    point |= {name: mean for name, (_, mean) in found.items()}
+    graph = whole.cut(cuts)
+    effects = effects_of(graph, names, point)
+    return Likelihood(graph, aligned, names, picks, effects, point, whole, cuts)
 
 
 def as_inputs(graph: ModelGraph, point: Point) -> dict[Any, Floats]:
@@ -323,8 +326,8 @@ def _check_readable(likelihood: Likelihood) -> None:
     for name, potential in graph.potentials.items():
         if set(graph.behind([potential])) & {*effects, *likelihood.descendants}:
             raise Unreadable(f"the potential {name!r} may be a prior or a likelihood")
-    if not likelihood.observed:
-        raise Unreadable(f"nothing observed in the model depends on {some(likelihood.names)}")
+    if not graph.observed:
+        raise Unreadable("the model has no observed variable")
     outputs = _inputs(likelihood)
     if any("Minibatch" in kind(node) for node in in_order(outputs)):
         raise Unreadable("the model sees its data in minibatches")

@@ -12,13 +12,13 @@ from bayesdebias._errors import (
     InputError,
     WarningLog,
     silenced,
+    some,
 )
 from bayesdebias.bayes import Likelihood, Unreadable, read_likelihood
 from bayesdebias.numerics import safe_scale
 from bayesdebias.twostage._fit import FitOptions, estimate_only, fit_treatment
 from bayesdebias.twostage._read import Stages
 from bayesdebias.twostage.correction.draws import Sampled
-from bayesdebias.twostage.correction.estimates import Estimated
 from bayesdebias.twostage.correction.simulate import Inference
 from bayesdebias.twostage.correction.stage import Doubt
 from bayesdebias.twostage.first.bind import Bound
@@ -91,7 +91,7 @@ def _from_model(inputs: PriorInputs, options: FitOptions) -> Route:
     except Declined as why:
         route = _trusting(inputs, options, str(why), _UNREAD * isinstance(why, MissingDraws))
     notes = signs.class_probabilities(likelihood)
-    if route.treatment.draws_are_truth:
+    if route.treatment.evidence["route"] != "likelihood":
         trusted = route.treatment.evidence["route"] == "prior"
         notes += signs.sorted_effects(likelihood, trusted, inputs.seed)
         notes += signs.shared_errors(likelihood, inputs)
@@ -100,6 +100,8 @@ def _from_model(inputs: PriorInputs, options: FitOptions) -> Route:
 
 def _by_likelihood(likelihood: Likelihood, inputs: PriorInputs, options: FitOptions) -> Route:
     """Take route A or B, or raise `Declined` with the reason that neither serves."""
+    if not likelihood.observed:
+        raise Declined(f"{some(likelihood.picks)} is predicted, and was not itself measured")
     try:
         treatment = without_prior(likelihood, inputs)
     except MissingDraws:
@@ -114,9 +116,10 @@ def _by_likelihood(likelihood: Likelihood, inputs: PriorInputs, options: FitOpti
             raise Declined(
                 str(not_normal) if is_normal else f"{not_normal}, and {no_grid}"
             ) from None
-    could_tabulate = isinstance(treatment.generated, Estimated) and not treatment.shared_rows
+    could_tabulate = not treatment.shared_rows
     stage = inputs.second.stage
-    if could_tabulate and isinstance(stage, Regression) and not stage.rows.is_linear:
+    transforms = isinstance(stage, Regression) and not stage.rows.is_linear
+    if could_tabulate and (transforms or not treatment.generated.additive):
         with suppress(Declined):
             return _on_grid(likelihood, inputs, options)
     route = _unless_weak(treatment, inputs, options)
@@ -159,6 +162,8 @@ def _on_grid(likelihood: Likelihood, inputs: PriorInputs, options: FitOptions) -
 def _trusting(inputs: PriorInputs, options: FitOptions, why: str, warning: str) -> Route:
     """Take route C, with a ``warning`` if the reason for it is itself a cause for doubt."""
     priors = signs.measure_priors(inputs)
+    if all(prior.is_flat for prior in priors.values()):  # then there is nothing to trust
+        return _fit(inputs.second, ignoring_prior(inputs, priors, "the prior is flat"), options)
     treatment = trusting_prior(inputs, priors, why)
     if warning and any(prior.assumed > signs.MATERIAL / 5 for prior in priors.values()):
         treatment = replace(treatment, warnings=(warning.format(why), *treatment.warnings))

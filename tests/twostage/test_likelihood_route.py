@@ -37,7 +37,7 @@ def test_sparse_least_squares_is_the_dense_one():
     design = sparse.hstack([dummies(worker), dummies(firm), covariates], format="csr")
     solver = factorise(design, np.split(np.arange(design.shape[1] - 3), [150]))
     x = design.toarray()
-    hat, weights = x @ np.linalg.pinv(x), solver.solve(np.eye(300))
+    hat, weights = x @ np.linalg.pinv(x, rtol=1e-10), solver.solve(np.eye(300))
     np.testing.assert_allclose(x @ weights, hat, atol=1e-9)
     np.testing.assert_allclose(solver.solve_transposed(np.eye(x.shape[1])), weights.T, atol=1e-9)
     np.testing.assert_allclose(solver.paired(design, design), np.diag(hat), atol=1e-9)
@@ -276,3 +276,48 @@ def test_draws_of_other_data_are_noticed():
     case, other = cases.equal_groups(rng), cases.equal_groups(rng)
     with pytest.warns(bd.InferenceWarning, match="unrelated to what the model's data say"):
         bd.two_stage("y ~ u", case.data, first=(other.first[0], case.first[1]))
+
+
+def test_a_row_may_share_several_observations():
+    rng = np.random.default_rng(0)
+    u, group = 0.3 * rng.normal(size=400), np.repeat(np.arange(400), 15)
+    luck = rng.normal(size=(6000, 2))
+    scores = u[group, None] + luck
+    _, draws = one_way(rng, np.repeat(group, 2), scores.ravel(), sigma=1.0)
+    with pm.Model(coords={"group": range(400), "pupil": range(6000), "test": range(2)}) as model:
+        mean = pm.Normal("u", 0, 0.3, dims="group")[group, None]
+        pm.Normal("scores", mean, 1, observed=scores, dims=("pupil", "test"))
+    data = pd.DataFrame({"group": group, "y": rng.normal(u[group] + luck.mean(axis=1), 0.3)})
+    tables = data.assign(pupil=range(6000)), data.assign(maths=scores[:, 0], reading=scores[:, 1])
+    labelled, valued = (bd.two_stage("y ~ u", one, first=(model, draws)) for one in tables)
+    np.testing.assert_allclose(labelled.params, valued.params)
+    assert_near(labelled, {"u": 1})
+    assert labelled.trusting_prior.params["u"] > 1.2
+
+
+def test_a_prediction_for_new_groups_rests_on_the_prior_without_a_warning():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    with pm.Model(coords={"new": range(300)}) as model:
+        slope = pm.Normal("slope")
+        pm.Normal("seen", slope * x, 0.5, observed=rng.normal(x, 0.5))
+        pm.Normal("u", slope * x, 0.5, dims="new")
+    slopes = rng.normal(1, 0.03, 400)
+    draws = dataset(
+        {"new": range(300)}, slope=slopes, u=("new", rng.normal(np.outer(slopes, x), 0.5))
+    )
+    data = pd.DataFrame({"new": range(300), "w": rng.normal(x), "y": rng.normal(x, 0.6)})
+    assert_near(bd.two_stage("y ~ u + w", data, first=(model, draws)), {"u": 1}, route="prior")
+
+
+@pytest.mark.parametrize(
+    ("formula", "family"), [("y ~ u", "logit"), ("y ~ I(1.0 * (u > 0))", "gaussian")]
+)
+def test_a_second_stage_too_curved_for_the_correction_gets_the_grid(formula, family):
+    rng = np.random.default_rng(0)
+    u, group = rng.normal(size=1500), np.repeat(np.arange(1500), 2)
+    first = one_way(rng, group, rng.normal(u[group]), sigma=1.0)
+    y = 2 * u > rng.logistic(size=1500) if family == "logit" else rng.normal(2.0 * (u > 0))
+    data = pd.DataFrame({"group": range(1500), "y": y})
+    fit = bd.two_stage(formula, data, first=first, family=family)
+    assert_near(fit, {fit.params.index[1]: 2}, route="grid")

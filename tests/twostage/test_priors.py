@@ -176,3 +176,12 @@ def test_a_bare_model_is_sampled_and_left_unchanged(capfd, monkeypatch):
     assert capfd.readouterr() == ("", "")
     again = bd.two_stage("y ~ skill", schools.data, first=(model, fit.first_stage))
     np.testing.assert_array_equal(again.conf_int(), fit.conf_int())
+
+
+def test_a_flat_prior_is_not_trusted_even_if_the_likelihood_is_missing():
+    schools = Schools()
+    with pm.Model(coords={"school": schools.ids}) as model:
+        pm.Flat("skill", dims="school")
+    fit = bd.two_stage("y ~ skill", schools.data, first=(model, schools.draws()))
+    assert fit.diagnostics["reading"] == "sampling"
+    np.testing.assert_allclose(fit.params, schools.errors_in_variables(), atol=0.004)

@@ -12,6 +12,7 @@ from bayesdebias.numerics import Floats, Ints
 
 # The share of the values that must recur in the table: at least, and whatever their rounding.
 _FEWEST_FOUND, _NEARLY_ALL = 0.1, 0.95
+_MOST_TWINS = 50  # observations of one row
 
 
 @dataclass(frozen=True)
@@ -22,36 +23,38 @@ class Table:
     rows: Ints
 
 
-def find_twins(
-    observed: Observed, table: Table, entries: tuple[Ints, Ints] | None = None
-) -> Ints | None:
-    """Give the flat position of each row's own observation, or -1; None if no row has one.
+def find_twins(observed: Observed, table: Table, entries: tuple[Ints, Ints] | None = None) -> Ints:
+    """Give the flat positions (k, n) of each row's own observations, with -1 for none.
 
-    Rows are recognised by the labels of the observations' dimensions, or by a column that holds
-    their values. ``entries`` gives the entry of each observation and of each row, which tells equal
-    values apart.
+    A row may have several, as a pupil has a score in each subject. They are recognised by the
+    labels of the observations' dimensions, or by columns that hold their values. ``entries`` gives
+    the entry of each observation and of each row, which tells equal values apart.
     """
     values = observed.values.ravel().astype(float)
-    twins = _by_label(observed, table)
-    for column in _numeric_columns(table.frame) if twins is None else ():
+    found = _by_label(observed, table)
+    for column in () if found else _numeric_columns(table.frame):
         if _in_same_order(values, column):
-            return table.rows
-        found = _by_value(values, column[table.rows], entries)
-        if found is not None and (twins is None or (found >= 0).sum() > (twins >= 0).sum()):
-            twins = found
-    return twins if twins is not None and (twins >= 0).any() else None
+            return table.rows[None]
+        twins = _by_value(values, column[table.rows], entries)
+        if twins is not None:  # a copy of a column adds nothing
+            found.append(np.where(sum(twins == other for other in found), -1, twins))
+    return np.reshape([one for one in found if one.max() >= 0], (-1, len(table.rows))).astype(int)
 
 
-def _by_label(observed: Observed, table: Table) -> Ints | None:
-    labels = observed.labels
-    if labels is None or not all(dim in table.frame and labels[dim].is_unique for dim in labels):
-        return None
-    found = [
-        match_labels(table.frame[dim].iloc[table.rows], known, f"The model's labels of {dim!r}")
-        for dim, known in labels.items()
-    ]
-    flat = np.ravel_multi_index(found, observed.values.shape, mode="clip")
-    return np.where(np.min(found, axis=0) >= 0, flat, -1)
+def _by_label(observed: Observed, table: Table) -> list[Ints]:
+    """Match the dimensions that name columns, once for each place along the others."""
+    labels, shape = observed.labels or {}, observed.values.shape
+    places = {
+        axis: match_labels(table.frame[dim].iloc[table.rows], known, f"The labels of {dim!r}")
+        for axis, (dim, known) in enumerate(labels.items())
+        if dim in table.frame and known.is_unique
+    }
+    rest = [1 if axis in places else size for axis, size in enumerate(shape)]
+    if not places or np.prod(rest) > _MOST_TWINS:
+        return []
+    known = np.min(list(places.values()), axis=0) >= 0
+    indices = ([places.get(axis, k) for axis, k in enumerate(at)] for at in np.ndindex(*rest))
+    return [np.where(known, np.ravel_multi_index(at, shape, mode="clip"), -1) for at in indices]
 
 
 def _numeric_columns(frame: pd.DataFrame) -> Iterator[Floats]:

@@ -198,10 +198,9 @@ def _twins(likelihood: Likelihood, inputs: PriorInputs, total: int) -> Ints:
     for name in likelihood.observed:
         data = likelihood.data(name)
         twins = find_twins(data, table)
-        if twins is None and in_order and data.values.shape == (len(table.frame),):
-            twins = table.rows
-        if twins is not None:
-            found.append(np.where(twins >= 0, twins + start, -1))
+        if not len(twins) and in_order and data.values.shape == (len(table.frame),):
+            twins = table.rows[None]
+        found += list(np.where(twins >= 0, twins + start, -1))
         start += data.values.size
     return np.reshape(found if start <= total else [], (-1, len(table.rows))).astype(int)
 

@@ -173,13 +173,16 @@ def _own_pulls(
             continue
         entry_of_row = _entry_of_rows(fit.design[rows], slopes[name][leading.entries])
         twins = find_twins(data, inputs.table, (entry_of_row, leading.index))
-        if twins is None:
-            continue
-        at, theirs = np.flatnonzero(twins >= 0), rows[twins[twins >= 0]]
-        shared[at] |= left_out[theirs] != 0
-        for other, v in by_row.items():
-            weights = fit.solver.paired(slopes[other][v.entries[v.index[at]]], fit.design[theirs])
-            own[other][at] += weights * left_out[theirs]
+        # A row that holds all its entry's observations leaves none to compare its own with.
+        counts = np.bincount(entry_of_row + 1, minlength=len(leading.entries) + 1)[1:]
+        twins[:, (twins >= 0).sum(axis=0) == counts[leading.index]] = -1
+        for twin in twins:
+            at = np.flatnonzero(twin >= 0)
+            theirs = rows[twin[at]]
+            shared[at] |= left_out[theirs] != 0
+            for other, v in by_row.items():
+                entries = slopes[other][v.entries[v.index[at]]]
+                own[other][at] += fit.solver.paired(entries, fit.design[theirs]) * left_out[theirs]
     return (own, int(shared.sum())) if shared.any() else (None, 0)
 
 

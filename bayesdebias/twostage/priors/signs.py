@@ -32,6 +32,11 @@ class PriorFit:
     fits: bool = True  # as far as can be told
     draws: Floats | None = None  # from the prior, (R, all entries)
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether it is known to shrink hardly at all, and far less than one that fits would."""
+        return bool(self.shrinkage < MATERIAL / 5 and not self.ratio > 0.5)
+
 
 def measure_priors(inputs: PriorInputs, share: float = 1.0) -> dict[str, PriorFit]:
     """Compare each generated variable with draws from its prior, on a ``share`` of the budget."""
@@ -117,11 +122,14 @@ def shared_errors(likelihood: Likelihood, inputs: PriorInputs) -> list[str]:
     for name in likelihood.observed if counts.max() > 1 else ():
         data = likelihood.data(name)
         twins = find_twins(data, inputs.table)
-        if twins is None or (twins < 0).mean() > 0.5:
+        if not len(twins) or (twins < 0).mean() > 0.5:
             continue
-        values = np.where(twins >= 0, data.values.ravel()[twins], data.values.mean())[:, None]
+        values = np.where(twins >= 0, data.values.ravel()[twins], data.values.mean())
+        values = values.sum(axis=0, dtype=float)[:, None]
         within = values - group_sums(values, variable.index)[variable.index] / counts
         sums = group_sums(within * scores[:, :1], variable.index)
+        if np.abs(within).max() < 1e-9 * np.abs(values).max():  # the entry's total, on each row
+            continue
         if abs(sums.sum()) > stats.norm.isf(_CLEAR / 2) * np.sqrt(np.square(sums).sum()):
             return [
                 f"The second stage's rows are those of {name!r}, and its errors go with the first "
@@ -214,7 +222,8 @@ def _predictive_scores(draws: Floats, prior: Floats | None, columns: Floats) -> 
     variance = gaps**2 @ columns**2
     along = (draws @ columns).var(axis=0)
     if prior is not None:  # dependent effects stray further along a smooth column
-        variance = np.maximum(variance, (prior @ columns).var(axis=0) - along)
+        stray = (prior @ columns).var(axis=0)
+        variance = np.maximum(variance, stray - along) + stray / len(prior) + along / len(draws)
         return gaps @ columns / np.sqrt(safe_scale(variance))
     # A prior that has a column in its mean shrinks nothing along it, which shows in the draws.
     noise = draws - mean
