@@ -7,6 +7,7 @@ nav:
   - Choosing a method: index.md
   - Methods:
       - Two-stage inference: methods/twostage.md
+      - Second stages: methods/second-stages.md
       - Counts, classes and shares: methods/discrete-first-stages.md
       - Bambi, Stan and brms: methods/first-stage-sources.md
       - Discrete panels: methods/differencing.md

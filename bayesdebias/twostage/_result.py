@@ -1,5 +1,6 @@
 """What two-stage fits offer beyond the coefficient table."""
 
+import pickle
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -151,6 +152,14 @@ class TwoStageResult(_Simulated):
                 "Term"
             )
         return tables
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the data, as saving does, if the formula calls a function that won't pickle."""
+        try:
+            pickle.dumps(self._live and dict(self._live.formula.sample.context))
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return self.__dict__ | {"_live": None}
+        return self.__dict__
 
     def _plot_effects(self, ax: Any, variable: str | None = None) -> Any:
         tables = self._extra(

@@ -103,3 +103,12 @@ def test_a_stage_of_ones_own_has_no_check():
     stage = bd.Moments(lambda theta, data: data["quality"] - theta[0], [0.0])
     with pytest.raises(bd.InputError, match="needs a formula"):
         bd.two_stage(stage, data, first=table_of(table)).check()
+
+
+def test_a_result_pickles_even_if_its_formula_calls_a_local_function():
+    def twice(values):
+        return 2 * values
+
+    data, table = published(np.random.default_rng(5), 100)
+    fit = bd.two_stage("y ~ quality + twice(w)", data, first=table_of(table))
+    assert pickle.loads(pickle.dumps(fit)).params.equals(fit.params)
