@@ -111,6 +111,6 @@ DESIGNS = [
     ),
     _of_effect("4 periods, 1,000 units", treated_late, 1, 1),
     _of_effect("2 periods, before and after, 50,000 units", before_and_after, 50_000),
-    _of_effect("2 periods, continuous, 50,000 units", continuous, 50_000, 2, replications=100),
+    _of_effect("2 periods, continuous, 10,000 units", continuous, 10_000, 2, replications=100),
     _of_effect("3 periods, equal effects, 5,000 units", no_spread, 5000),
 ]

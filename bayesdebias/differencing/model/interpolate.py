@@ -145,10 +145,15 @@ def lift_to_zero(out: Floats, width: int, channels: int) -> None:
             out[m, k] = max(out[m, k], 0.0)
 
 
-@allocating
-def repeat_trials(out: Floats, channels: int, trials: int) -> None:
-    """Turn a binary outcome's channels into a binomial count's, by Pascal's rule."""
-    one = out[: 2 * channels].copy()
+@inlined
+def repeat_trials(out: Floats, channels: int, trials: int, one: Floats) -> None:
+    """Turn a binary outcome's channels into a binomial count's, by Pascal's rule.
+
+    ``one`` is room for a copy of the single trial.
+    """
+    for m in range(2 * channels):
+        for k in range(out.shape[1]):
+            one[m, k] = out[m, k]
     for done in range(1, trials):
         for k in range(out.shape[1]):
             out[(done + 1) * channels, k] = 0.0
@@ -172,9 +177,10 @@ def tabulate(
     """Evaluate at each index plus its row of ``nodes``, or the only row: (n, columns, K)."""
     width = values.shape[1] if trials == 1 else (trials + 1) * channels
     out = np.empty((len(index), width, nodes.shape[1]))
+    one = np.empty((2 * channels, nodes.shape[1]))
     for i in range(len(index)):
         interpolate(values, reach, channels, index[i], nodes[i % len(nodes)], out[i])
         lift_to_zero(out[i], values.shape[1], channels)
         if trials > 1:
-            repeat_trials(out[i], channels, trials)
+            repeat_trials(out[i], channels, trials, one)
     return out

@@ -81,7 +81,7 @@ def corrected_scores(
     n_nodes = len(nodes)
     states = len(shifts)
     widest = max(sizes.max(), values.shape[1] // channels)
-    table = shift_table(values, reach, channels, nodes, widest * channels)
+    table = shift_table(values, reach, channels, nodes, (widest + 2) * channels)
     cells = lane_array(length * states * widest * channels, n_nodes)
     periods = Periods(cells, sizes, states, widest, channels)
     head_tree, head_slopes = _empty_trees(1, sizes[:split], n_nodes)
@@ -158,7 +158,7 @@ def _number(outcomes: Ints, sizes: Ints, begin: int, end: int) -> int:
     return number
 
 
-@allocating
+@inlined
 def _read_periods(
     table: ShiftedTable, index: Floats, shifts: Floats, trials: Ints, blocks: Ints, periods: Periods
 ) -> None:
@@ -178,7 +178,7 @@ def _read_periods(
                     continue
                 read_shifted(table, index[blocks[lane], t] + shifts[state])
                 if count > 1:
-                    repeat_trials(table.out, channels, count)
+                    repeat_trials(table.out, channels, count, table.out[-2 * channels :])
                 rows = table.values.shape[1] if count == 1 else (count + 1) * channels
                 put_lane(cells, start, lane, table.out, rows)
             for row in range(start, end, channels):  # interpolation can dip below zero

@@ -27,7 +27,8 @@ _GRID_TOLERANCE = 1e-9  # a grid's points are the user's own, so its rule must s
 _CHECKED_BLOCKS = 2000  # settle a side check to about 2% of the blocks' spread
 _MANY_BLOCKS = 5000  # with more, the cost of spare nodes is felt
 _MANY_HISTORIES = 400_000  # with more, so is each pass, and the solver stops a step sooner
-_LAST_STEP = 1e-4  # that step leaves an error of about its square
+_SPARED_STEP = 8e-5  # a step of the approach so short is left to the last one, saving a pass
+_LAST_STEP = 1e-4  # the last Newton step then, which leaves an error of about its square
 
 
 @dataclass(frozen=True)
@@ -152,6 +153,9 @@ def _estimate_from(
         moments = CorrectedMoments(layout.blocks, family, rule, correction, problem.n_jobs)
         system = _system(moments, layout.totals, advance)
         theta, slope = system.approach(theta, slope)
+        assert system.last is not None
+        if system.precision and np.abs(theta - system.last[0]).max() < _SPARED_STEP:
+            theta = system.last[0]
         shift = 0.0
         if len(rule.nodes) < len(law.points):
             rule = rule_of(count)
