@@ -6,6 +6,7 @@ import pytest
 import bayesdebias as bd
 from bayesdebias.orthogonal.decomposition import two_way
 from bayesdebias.orthogonal.decomposition.connected import largest_connected_set, leave_out_set
+from models.designs.orthogonal import wages
 
 from . import designs
 
@@ -221,3 +222,11 @@ def test_check_simulates_at_the_corrected_estimates(errors):
     np.testing.assert_allclose(table["truth"].drop("sigma2"), found.params.drop("sigma2"))
     assert (table["bias"].abs() < 3.5 * table["bias_mc"]).all()
     assert table["coverage"].min() > 0.85 > 0.2 > table["plug_in_coverage"]["var_worker"]
+
+
+def test_standard_errors_match_the_spread_on_a_sparse_network():
+    found = bd.variance_decomposition(
+        "y ~ 1", wages("unequal", 0.0, np.random.default_rng(0)), effects=["id", "firm"]
+    )
+    table = found.check(60)
+    np.testing.assert_allclose(table["mean_std_error"], table["spread"], rtol=0.25)

@@ -219,8 +219,9 @@ def _form_covariances(
 ) -> tuple[Floats, Floats]:
     """Find the covariance of the plug-in forms, and of the corrected ones.
 
-    The variance of y'Cy is 4 Σ σ²_i (Cμ)²_i + 2 Σ C²_ij σ²_i σ²_j. With y for its mean μ the first
-    term is too large by twice the second, so that much is taken off, though never below zero.
+    The variance of y'Cy is 4 Σ σ²_i (Cμ)²_i + 2 Σ C²_ij σ²_i σ²_j. The mean μ is replaced by y,
+    less the cell's own residual, which would otherwise count again in σ²_i. What noise then adds
+    to the first term is simulated and taken off, though never below zero.
     """
     design = noise.cells.design
     free = noise.free(leverages)
@@ -228,28 +229,27 @@ def _form_covariances(
     ratios = diagonals / free[:, None]
     variances = noise.positive(leverages)
 
-    def linear_term(y: Floats, ratios: Floats) -> Floats:
-        applied = _apply_forms(design, solve, ratios, y[:, None])
-        return (applied.T * variances) @ applied
+    def terms(y: Floats, ratios: Floats) -> Floats:
+        """Give Σ σ²_i (Cy)²_i without each cell's own residual, and with it."""
+        applied, residuals = _apply_forms(design, solve, ratios, y[:, None])
+        return np.array([(c.T * variances) @ c for c in (applied + ratios * residuals, applied)])
 
     rng = stream(seed, 1)
     spread = np.sqrt(noise.cells.pooled(variances, np.ones(len(free))))
     draws = min(_TRACE_DRAWS, ceil_div(_ENOUGH_FIRM_DRAWS, len(design.sizes[1])))
     errors = (spread * rng.choice([-1.0, 1.0], len(free)) for _ in range(draws))
-    quadratic = np.mean([linear_term(drawn, ratios) for drawn in errors], axis=0)
-    plain, corrected = (
-        4 * positive_part(linear_term(noise.y, used) - quadratic) + 2 * quadratic
-        for used in (0 * ratios, ratios)
-    )
+    added, quadratic = np.mean([terms(drawn, ratios) for drawn in errors], axis=0)
+    plain = 4 * positive_part(terms(noise.y, 0 * ratios)[0] - added) + 2 * quadratic
+    corrected = 4 * positive_part(terms(noise.y, ratios)[0] - added) + 2 * quadratic
     stayers = diagonals * (np.isinf(free) * (noise.within - noise.pooled_within))[:, None]
     return plain, corrected + stayers.T @ stayers
 
 
-def _apply_forms(design: TwoWay, solve: Solve, ratios: Floats, y: Floats) -> Floats:
-    """Compute Cy for the three forms, from their diagonals of Λ and one column y."""
+def _apply_forms(design: TwoWay, solve: Solve, ratios: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Compute Cy for the three forms, from their diagonals of Λ and one column y; and My."""
     effects = design.effects(design.sums(y), solve)
     residuals = y - design.fitted(effects)
     gradients = design.gradients(effects)
     sums = design.sums(ratios * y / 2)
     solved = design.effects((gradients[0] + sums[0], gradients[1] + sums[1]), solve)
-    return design.fitted(solved) - ratios * (y + residuals) / 2
+    return design.fitted(solved) - ratios * (y + residuals) / 2, residuals
