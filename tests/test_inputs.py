@@ -203,3 +203,10 @@ def test_a_category_with_one_level_is_dropped_by_name(name):
     assert_agree(fit, reference(name))
     for call in case.follow_ups:
         assert_agree(getattr(fit, call)(), getattr(reference(name), call)())
+
+
+def test_a_few_groups_that_move_are_counted():
+    data = cases()["lmm"].data.copy()
+    data.loc[0, "block"] = data["block"].max()
+    with pytest.raises(bd.InputError, match=rf"1 of {data['id'].nunique()} values of id.*slip"):
+        bd.lmm("y ~ x + (1 | block) + (1 | id)", data)

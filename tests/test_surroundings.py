@@ -31,6 +31,8 @@ def declared(requirements):
 def undeclared(folder, requirements, at_top=False):
     found = set()
     for path in (ROOT / folder).rglob("*.py"):
+        if path.name == "pytwoway_peer.py":  # runs in an environment of its own
+            continue
         tree = ast.parse(path.read_text("utf-8"))
         for node in tree.body if at_top else ast.walk(tree):
             if isinstance(node, ast.Import):
@@ -49,6 +51,13 @@ def test_every_imported_package_is_declared():
     assert undeclared("bayesdebias", for_users) == set()
     for folder in ("tests", "models"):
         assert undeclared(folder, for_users | extras["dev"]) == set()
+
+
+def test_nothing_bypasses_the_safe_ways_to_compile_and_to_catch_warnings():
+    safe = {"_compile.py", "_warnings.py", "_parallel.py", "cli.py"}  # the last two: main thread
+    unsafe = re.compile(r"catch_warnings\(|cache=True")
+    sources = (path for path in (ROOT / "bayesdebias").rglob("*.py") if path.name not in safe)
+    assert [path.name for path in sources if unsafe.search(path.read_text("utf-8"))] == []
 
 
 @pytest.mark.skipif(os.name != "posix", reason="uses the owner and mode of a folder")

@@ -192,11 +192,7 @@ def _nesting(terms: Sequence[RandomTerm], sample: Sample) -> list[tuple[list[Ran
             a = ":".join(outer.factor)
             b = ":".join(inner.factor)
             example = ":".join(str(ids[n].labels[ids[n].codes[stray].min()]) for n in inner.factor)
-            raise InputError(
-                f"The factors {a!r} and {b!r} are crossed: {b} {example} appears under more than "
-                f"one {a}. Only nested random effects are supported. If the labels of {b} restart "
-                f"within each {a}, write (1 | {a}/{b}); otherwise make one factor fixed, as C({a})."
-            )
+            raise _crossed(a, b, example, len(np.unique(fine[stray])), fine.max() + 1)
         if fine.max() == coarse.max():
             nest[-1][0].append(outer)
         else:
@@ -299,3 +295,21 @@ def _refuse_repeats(blocks: Sequence[Floats], names: Sequence[str], group: str) 
                 f"{group!r}, so their variances cannot be told apart. Remove one; a slope without "
                 f"its own intercept is written (0 + t | {group})."
             )
+
+
+def _crossed(outer: str, inner: str, example: str, movers: int, total: int) -> InputError:
+    """Word the refusal of crossed factors, whose remedy depends on how many groups move."""
+    if 2 * movers < total:
+        remedy = (
+            f"Correct their {outer} if it is a slip, or drop them. If they did move, "
+            f"(1 | {outer}/{inner}) counts each as a new {inner} after its move"
+        )
+    else:
+        remedy = (
+            f"If the labels of {inner} restart within each {outer}, write (1 | {outer}/{inner})"
+        )
+    return InputError(
+        f"The factors {outer!r} and {inner!r} are crossed: {movers:,} of {total:,} values of "
+        f"{inner}, such as {example}, appear under more than one {outer}. Only nested random "
+        f"effects are supported. {remedy}; otherwise make one factor fixed, as C({outer})."
+    )
