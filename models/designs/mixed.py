@@ -1,7 +1,6 @@
 """Designs for `lmm` and `plmm`: few groups, errors that the model omits, and hard confounding."""
 
 import functools
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -73,66 +72,52 @@ def _lmm(groups: int, reml: bool, rng: np.random.Generator) -> Sample:
     return Sample(fit, EFFECT, bd.lmm("y ~ x + w + (1 | id)", data, small_sample=False))
 
 
-def _plmm(data: pd.DataFrame, formula: str = "y ~ x + (1 | id)", truth: float = EFFECT) -> Sample:
+def _plmm(kind: str, repeats: int | None, rng: np.random.Generator) -> Sample:
+    formula = "y ~ x + (1 | id)"
+    truth = EFFECT
+    if kind in mixed_designs.SCENARIOS + mixed_designs.STRONG:
+        design = mixed_designs.simulate(kind, 200 if kind in mixed_designs.STRONG else 100, rng)
+        data, formula, truth = design.data, design.formula, design.beta
+    else:
+        data = (confounded if kind in ("group-level", "sparse", "friedman") else omitted)(kind, rng)
     adjust = [name for name in data if name.startswith("w")]
-    fit = bd.plmm(formula, data, adjust=adjust, progress=False)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bd.BayesDebiasWarning)
-        usual = bd.lmm(" + ".join([formula, *adjust]), data, small_sample=False)
-    return Sample(fit, truth, usual)
+    fit = bd.plmm(formula, data, adjust=adjust, repeats=repeats, progress=False)
+    return Sample(fit, truth, bd.lmm(" + ".join([formula, *adjust]), data, small_sample=False))
 
 
-def _omitted(kind: str, rng: np.random.Generator) -> Sample:
-    return _plmm(omitted(kind, rng))
-
-
-def _confounded(kind: str, rng: np.random.Generator) -> Sample:
-    return _plmm(confounded(kind, rng))
-
-
-def _study(name: str, rng: np.random.Generator) -> Sample:
-    design = mixed_designs.simulate(name, 200 if name in mixed_designs.STRONG else 100, rng)
-    return _plmm(design.data, design.formula, design.beta)
-
+PLMM = {  # each design's name, with its kind and number of samples
+    "unequal error variances": ("unequal", 100),
+    "omitted random slopes": ("slopes", 100),
+    "group effects related to the regressor": ("related", 100),
+    "a group-level treatment, with confounders that interact": ("group-level", 100),
+    "Friedman's third function": ("friedman", 20),
+    "12 groups": ("few", 50),
+    "12 groups and a regressor that varies mostly between them": ("few, group-level", 50),
+    "20 confounders among 200 variables": ("sparse", 10),
+    "the paper's appendix C": ("gaussian", 20),
+    "strong smooth confounding": ("strong_smooth", 20),
+    "strong stepwise confounding": ("strong_steps", 20),
+}
 
 DESIGNS = [
-    *(
-        Design(
-            f"lmm, {'REML' if reml else 'maximum likelihood'}: a trial of {groups} groups",
-            "x",
-            functools.partial(_lmm, groups, reml),
-            usual="maximum likelihood with normal intervals",
-            violated=not reml,
-        )
-        for reml in (True, False)
-        for groups in (8, 12, 20)
-    ),
-    *(
-        Design(
-            f"plmm: {name}", "x", functools.partial(draw, kind), LINEAR, count, kind == "related"
-        )
-        for name, draw, kind, count in [
-            ("unequal error variances", _omitted, "unequal", 100),
-            ("omitted random slopes", _omitted, "slopes", 100),
-            ("group effects related to the regressor", _omitted, "related", 100),
-            (
-                "a group-level treatment, with confounders that interact",
-                _confounded,
-                "group-level",
-                100,
-            ),
-            ("Friedman's third function", _confounded, "friedman", 30),
-            ("12 groups", _omitted, "few", 50),
-            (
-                "12 groups and a regressor that varies mostly between them",
-                _omitted,
-                "few, group-level",
-                50,
-            ),
-            ("20 confounders among 200 variables", _confounded, "sparse", 10),
-            ("the paper's appendix C", _study, "gaussian", 20),
-            ("strong smooth confounding", _study, "strong_smooth", 20),
-            ("strong stepwise confounding", _study, "strong_steps", 20),
-        ]
-    ),
+    Design(
+        f"lmm, {'REML' if reml else 'maximum likelihood'}: a trial of {groups} groups",
+        "x",
+        functools.partial(_lmm, groups, reml),
+        usual="maximum likelihood with normal intervals",
+        violated=not reml,
+    )
+    for reml in (True, False)
+    for groups in (8, 12, 20)
+] + [
+    Design(
+        f"plmm: {name}",
+        "x",
+        functools.partial(_plmm, kind, None),
+        usual=LINEAR,
+        replications=replications,
+        violated=kind == "related",
+        large=functools.partial(_plmm, kind, 1),  # one split is enough for the tests
+    )
+    for name, (kind, replications) in PLMM.items()
 ]
