@@ -7,7 +7,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy import special
 
 import bayesdebias as bd
 from models._study import options, performance, replicate, show
@@ -50,15 +49,6 @@ def population() -> None:
     show("Bias of the dynamic probit, T = 4 after the first", pd.DataFrame(dynamic).T)
 
 
-def short_panel(mean: float, sd: float, rng: np.random.Generator) -> pd.DataFrame:
-    """Fit 1,000 units with the regressor 0, 0, 1, 1."""
-    data = regressors((2, 2), 1000)
-    y = data["x"] + rng.normal(mean, sd, 1000)[data["id"]] > rng.normal(size=len(data))
-    fit = bd.afd("y ~ x", data.assign(y=y), **QUIET)
-    others = {"average effect": fit.average_effects(), "uncorrected": fit.plug_in}
-    return pd.concat([fit.tidy(), *(other.tidy().assign(term=k) for k, other in others.items())])
-
-
 def long_panel(rng: np.random.Generator, units: int = 2000) -> pd.DataFrame:
     """Fit 30 periods, a fifth of them missing, with effects correlated with the regressor."""
     effect = np.repeat(rng.normal(size=units), 30)
@@ -72,18 +62,12 @@ def long_panel(rng: np.random.Generator, units: int = 2000) -> pd.DataFrame:
 def main(argv: Sequence[str] | None = None) -> None:
     """Print the studies."""
     parser = options(__doc__, replications=1000)
-    studies = ["population", "short", "long"]
+    studies = ["population", "long"]
     parser.add_argument("--studies", nargs="+", default=studies, choices=studies)
     chosen = parser.parse_args(argv)
     repeat = chosen.replications, chosen.seed, chosen.jobs
     if "population" in chosen.studies:
         population()
-    for mean, sd in LAWS if "short" in chosen.studies else ():
-        effect = np.diff(special.ndtr(np.array([mean, mean + 1]) / np.hypot(1, sd)))[0]
-        fits = replicate(functools.partial(short_panel, mean, sd), *repeat)
-        truth = {"x": 1.0, "uncorrected": 1.0, "average effect": effect}
-        title = f"T = 4, n = 1,000, effects N({mean}, {sd}²), true average effect {effect:.4f}"
-        show(title, performance(fits, truth))
     if "long" in chosen.studies:
         show("T = 30 with gaps, n = 2,000", performance(replicate(long_panel, *repeat), {"x": 1.0}))
 

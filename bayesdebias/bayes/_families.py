@@ -20,9 +20,9 @@ from bayesdebias.numerics import Floats, Ints, status
 
 MAX_OUTCOMES = 257
 _CANDIDATES = np.arange(-2 * MAX_OUTCOMES, 2 * MAX_OUTCOMES)
-_PROBE = np.array([0.0, -8.0, -3.0, -1.0, 1.0, 3.0, 8.0])
+_PROBE = np.array([0.0, -8.0, -3.0, -1.0, 1.0, 3.0, 8.0])  # indices that reveal the support
 _EXAMPLE = "lambda index: pm.Bernoulli.dist(logit_p=index)"
-_KEPT = 16
+_KEPT = 16  # compiled families, more than a session usually switches between
 
 # Keyed on the graph, since a function's meaning changes with the variables that it closes over.
 _compiled: list[tuple[list[Any], Any, Callable[..., list[Floats]]]] = []

@@ -1,6 +1,7 @@
 """The result of approximate functional differencing."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -224,8 +225,9 @@ class AFDResult(WithPlugIn, Result):
         for message in effects.warnings:
             log.warn(message)
         std_errors = np.sqrt(np.diag(effects.cov))
+        noisy = std_errors > 0  # in a group that a variable does not enter, its effect is exactly 0
         rows = zip(effects.names, effects.estimates, std_errors, *effects.bias, strict=True)
-        tests = {name: bias_aware_test(*numbers) for name, *numbers in rows}
+        tests = {name: bias_aware_test(*numbers) for name, *numbers in compress(rows, noisy)}
         bias = pd.DataFrame(effects.bias.T, pd.Index(effects.names), ["least", "most"])
         return self._derived(
             "average effects",
@@ -233,7 +235,7 @@ class AFDResult(WithPlugIn, Result):
             effects.estimates,
             effects.cov,
             facts={"Order of the effects": str(order)},
-            notes=[*effects.notes, *describe_widening(tests, std_errors)],
+            notes=[*effects.notes, *describe_widening(tests, std_errors[noisy])],
             warnings=effects.warnings,
             diagnostics={"order": order, "bias": bias},
             tests=tests,

@@ -94,6 +94,13 @@ def test_equal_groups_average_to_the_whole_with_its_covariance(options, monkeypa
     assert fit.average_effects(by=["odd", "t"]).params.index[-1].endswith(" | odd=1, t=4")
 
 
+def test_a_group_that_a_variable_does_not_enter_has_no_effect_and_no_error(panel):
+    fit = bd.afd("y ~ x1 + x2:odd", panel.assign(odd=panel["id"] % 2), **PANEL)
+    limits = fit.average_effects(by="odd").conf_int()
+    assert (limits.loc["x2 | odd=0"] == 0).all()
+    assert (limits.loc["x2 | odd=1"] < 0).all()
+
+
 def test_groups_that_have_no_average_effect_are_refused(panel):
     fit = bd.afd(FORMULA, panel.assign(gap=panel["t"].where(panel["id"] > 0)), **PANEL)
     for by, message in {"y": "outcome", "gap": "4 of the", "x1": "qcut", "tt": "'t'"}.items():

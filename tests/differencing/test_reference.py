@@ -11,7 +11,12 @@ from numpy.testing import assert_allclose
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bayesdebias as bd
-from models import differencing_simulations, differencing_tables
+from models import (
+    differencing_check,
+    differencing_defaults,
+    differencing_simulations,
+    differencing_tables,
+)
 from tests.differencing.naive import PAPER_GRID, normal_grid, population, simulate
 
 UNION = "union ~ married + lwage + exper"
@@ -51,6 +56,16 @@ def test_eigenvalues_at_two_periods():
 def test_the_simulation_study_runs(capsys):
     differencing_simulations.main(["--tables", "2", "--replications", "2", "--orders", "0", "10"])
     assert "0.5067" in capsys.readouterr().out
+
+
+def test_the_study_of_long_panels_finds_its_truth():
+    found = differencing_defaults.long_panel(np.random.default_rng(0), units=100).iloc[0]
+    assert found["lower"] < 1 < found["upper"]
+
+
+def test_the_study_of_checks_runs(capsys):
+    differencing_check.main(["--replications", "2"])
+    assert capsys.readouterr().out.count("plug_in_coverage") == 3
 
 
 def test_probit_on_wagepan(wagepan):

@@ -150,8 +150,10 @@ class Kernel:
         )
         items = [(chunk, point.index.take(chunk.which, axis=0)) for chunk in self._chunks]
         # The kernel releases the GIL, and a job is too short to be worth sending to a process.
+        # Preferring threads would discard a number of jobs that the user had configured.
+        n_jobs = joblib.effective_n_jobs(self._n_jobs)
         with joblib.parallel_config(prefer="threads"):
-            parts = parallel_map(job, items, n_jobs=self._n_jobs)
+            parts = parallel_map(job, items, n_jobs=n_jobs)
         out = np.empty((len(self.blocks), parts[0].shape[1]))
         for chunk, part in zip(self._chunks, parts, strict=True):
             out[chunk.which] = part

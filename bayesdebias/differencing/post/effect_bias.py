@@ -24,7 +24,7 @@ from bayesdebias.differencing.post.targets import (
     WeightedRows,
     cell_masses,
 )
-from bayesdebias.numerics import Floats, Ints, safe_scale
+from bayesdebias.numerics import Floats, Ints
 from bayesdebias.results import InvertedTest
 
 # The blocks on which the bounds are computed: enough for an error of a few per cent of them.
@@ -73,6 +73,7 @@ def bias_bounds(
     centre, scale = table.spread()
     point = Point.at(blocks, table, targets.theta)
     middle = np.average(point.index, weights=blocks.trials)
+    # The more the index varies, the further out an effect can lie and still matter.
     reach = 1 + np.sqrt(np.average((point.index - middle) ** 2, weights=blocks.trials)) / scale / 3
     probes = centre - middle + scale * reach * _PROBES
     at_nodes, at_probes = (
@@ -113,8 +114,8 @@ def describe_widening(tests: Mapping[str, InvertedTest], std_errors: Floats) -> 
     """Say where the allowance for bias is a large part of an interval, and what shrinks it."""
     critical = special.ndtri([0.975])
     widths = np.array([np.ptp(test.hull(critical)) for test in tests.values()])
-    ratios = widths / (2 * critical * safe_scale(std_errors))
-    if not ratios.max() > _MUCH_WIDER:
+    ratios = widths / (2 * critical * std_errors)
+    if not ratios.max(initial=0) > _MUCH_WIDER:
         return []
     return [
         f"That makes the interval for {list(tests)[ratios.argmax()]!r} {ratios.max():.1f} times as "
