@@ -91,7 +91,7 @@ class Stored:
         groups = {"posterior": kept.copy(deep=kept.nbytes < _COPIED_BYTES)}
         if posterior.diverging is not None:
             groups["sample_stats"] = posterior.diverging.copy().to_dataset(name="diverging")
-        groups = {name: group.drop_attrs() for name, group in groups.items()}
+        groups = {name: _without_attributes(group) for name, group in groups.items()}
         origin = "draws" if posterior.model is None else "draws of a PyMC model"
         origin += question_ids(posterior, names, self.frame, log)
         description = f"{generated.count:,} {origin}{INDEPENDENT}"
@@ -216,6 +216,15 @@ def overlap_of(
 ) -> Overlap:
     """Tie draws of the parameters' ``noise`` to their influence functions on the shared rows."""
     return Overlap(influence, own, noise @ _precision(cov), dependence)
+
+
+def _without_attributes(group: xr.Dataset) -> xr.Dataset:
+    """Drop a sampler's notes, which `xarray.Dataset.drop_attrs` would do by copying the draws."""
+    bare = group.copy(deep=False)
+    bare.attrs = {}
+    for variable in bare.variables.values():
+        variable.attrs = {}
+    return bare
 
 
 def _precision(cov: Floats) -> Floats:
