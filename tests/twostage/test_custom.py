@@ -6,7 +6,7 @@ import pytest
 from linearmodels import IVGMM
 
 import bayesdebias as bd
-from tests.twostage.designs import Schools, endogenous
+from tests.twostage.designs import NOISE, Schools, endogenous
 
 START = {"Intercept": 0.0, "skill": 0.0}
 
@@ -43,7 +43,10 @@ def test_a_loss_alone_gives_the_errors_in_variables_estimate(pooled):
     first = schools.hierarchical() if pooled else schools.draws()
     fit = bd.two_stage(loss, schools.data, first=first, pooled=pooled)
     np.testing.assert_allclose(fit.params, schools.errors_in_variables(), atol=0.012)
-    assert fit.std_errors["skill"] == pytest.approx(0.0415, rel=0.2)
+    x, y = (a - a.mean() for a in (schools.measured, schools.data["y"].to_numpy()))
+    scores = x * (y - fit.params["skill"] * x) + NOISE * fit.params["skill"]
+    sandwich = np.linalg.norm(scores) / (x @ x - len(x) * NOISE)
+    assert fit.std_errors["skill"] == pytest.approx(sandwich, rel=0.08)
 
 
 def test_units_and_missing_rows_do_not_trouble_an_objective():

@@ -47,7 +47,8 @@ def test_three_routes_to_many_instruments_agree():
     for formula in ("y_hat ~ x + d_hat", "y ~ x + d_hat"):
         fit = bd.two_stage(formula, data, first=first, draws=1000)
         assert fit.params["d_hat"] == pytest.approx(direct.params["d"], abs=0.03)
-        assert fit.std_errors["d_hat"] == pytest.approx(direct.std_errors["d"], rel=0.25)
+        # two_stage lets the noisy fitted values play the truth, which errs on the wide side.
+        assert 0.95 < fit.std_errors["d_hat"] / direct.std_errors["d"] < 1.2
 
 
 def test_other_rows_are_independent_even_with_discrete_values():
