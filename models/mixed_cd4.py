@@ -5,6 +5,7 @@ Run as ``python -m models.mixed_cd4 FILE``, where FILE is the table ``aids`` of 
 """
 
 import argparse
+import functools
 import warnings
 
 import pandas as pd
@@ -19,6 +20,10 @@ PUBLISHED = {
     "dmlalg 1.0.2": ([0.023, 0.742, 0.754, -0.020, -0.043], [0.027, 0.130, 0.351, 0.046, 0.015]),
 }
 PUBLISHED_WIDER = {"paper": ([0.620, 0.602, -0.047], [0.171, 0.461, 0.020])}
+
+
+# Two folds, model-based standard errors and normal intervals, as in the paper.
+paper = functools.partial(bd.plmm, folds=2, covariance="model", small_sample=False)
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -36,7 +41,7 @@ def main(argv: list[str] | None = None) -> None:
         for name, learner in (("forest", forest), ("default", None)):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", bd.InferenceWarning)  # shown below, as R²
-                fit = bd.plmm(formula, data, adjust=adjust, learner=learner, repeats=args.repeats)
+                fit = paper(formula, data, adjust=adjust, learner=learner, repeats=args.repeats)
             rows[name], r2[name] = (fit.params, fit.std_errors), fit.learner_fit["r2"]
         if len(adjust) == 1:
             spline = bd.lmm(f"{formula} + bs(time, df=16)", data)

@@ -44,6 +44,7 @@ def main(argv: list[str] | None = None) -> None:
         "folds": args.folds,
         "repeats": args.repeats,
         "covariance": args.covariance,
+        "small_sample": args.covariance == "robust",  # the paper's intervals are normal
     }
     if args.trees:  # the defaults of R's randomForest for regression
         options["learner"] = RandomForestRegressor(

@@ -51,7 +51,11 @@ def plmm_job(rows, repeats=1):
 
     def fit(table):
         return bd.plmm(
-            SLOPES.replace(" + t + ", " + "), table, adjust=["t", "w1", "w2"], repeats=repeats
+            SLOPES.replace(" + t + ", " + "),
+            table,
+            adjust=["t", "w1", "w2"],
+            folds=2,
+            repeats=repeats,
         )
 
     fit(data.head(1000))
@@ -85,7 +89,7 @@ def against_forests():
     def repetition(name, learner):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", bd.InferenceWarning)  # the forests lose to the mean
-            fits[name] = bd.plmm(COHORT, data, adjust=["time"], learner=learner, repeats=1)
+            fits[name] = bd.plmm(COHORT, data, adjust=["time"], learner=learner, folds=2, repeats=1)
 
     seconds = cpu_seconds(lambda: repetition("default", None))
     # A node of five rows is not split, as with the nodesize of R's randomForest.
