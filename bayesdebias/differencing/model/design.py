@@ -97,6 +97,9 @@ def read_design(
     check_family(family, parameters, trials)
     table = as_frame(data).copy(deep=False)
     panel = read_panel([left, right], table, log, trials, lags, **columns)
+    if not lags:  # before the family is compiled; lags may yet remove some periods' dummies
+        remedy = "Use fewer terms, or fewer levels in the categorical ones."
+        check_size("the number of terms", panel.sample.width(right), MAX_TERMS, remedy)
     outcome = read_outcome(panel.sample, left, family, parameters, trials, progress)
     design = build_design(panel, right, outcome, log, lags, center, columns)
     behind = tuple(variables(parse(left), table.columns).used)
