@@ -10,6 +10,7 @@ nav:
       - Second stages: methods/second-stages.md
       - Counts, classes and shares: methods/discrete-first-stages.md
       - Bambi, Stan and brms: methods/first-stage-sources.md
+      - Instrumental variables: methods/iv.md
       - Discrete panels: methods/differencing.md
       - Orthogonalization: methods/orthogonal.md
       - Peer effects: methods/network.md
@@ -33,6 +34,7 @@ nav:
   - Evidence:
       - Validation: validation/index.md
       - Two-stage inference: validation/twostage.md
+      - Instrumental variables: validation/iv.md
       - Discrete panels: validation/differencing.md
       - Orthogonalization: validation/orthogonal.md
       - Peer effects: validation/network.md

@@ -42,6 +42,8 @@ def one(rng):
     tables = {
         label: row.to_frame().T.assign(term="peer_y") for label, row in fit.compare().iterrows()
     }
+    independent = bd.peer_iv(FORMULA, data, errors="independent", **shared)
+    tables["Independent errors"] = independent.tidy()
     tables["Paper's correction"] = bd.peer_iv(FORMULA, data, correction="mean", **shared).tidy()
     return tables
 

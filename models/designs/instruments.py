@@ -133,8 +133,9 @@ def _iv(name, draw, *args, **design):
     return Design(f"`iv`: {name}", "d", functools.partial(draw, *args, **design), usual="2SLS")
 
 
-def _peer_iv(name, draw, **design):
-    return Design(f"`peer_iv`: {name}", "peer_y", functools.partial(draw, **design), usual="2SLS")
+def _peer_iv(name, draw, replications=100, **design):
+    draw = functools.partial(draw, **design)
+    return Design(f"`peer_iv`: {name}", "peer_y", draw, "2SLS", replications)
 
 
 DESIGNS = [
@@ -196,10 +197,10 @@ DESIGNS = [
         unequal=True,
     ),
     _iv("15 instruments, absorbed workers who move among 30 clusters", _movers),
-    _peer_iv("20 schools, random friends", _strangers),
+    _peer_iv("20 schools, random friends", _strangers, 300),
     _peer_iv("20 schools, independent errors", _friends),
     _peer_iv("20 schools, weak instruments", _friends, signal=0.3),
-    _peer_iv("20 schools, friends share shocks", _friends, tau=0.4),
+    _peer_iv("20 schools, friends share shocks", _friends, 300, tau=0.4),
     _peer_iv("100 schools, friends share shocks", _friends, schools=100, tau=0.4),
     _peer_iv("5 schools of 100, friends share shocks", _friends, schools=5, size=100, tau=0.4),
     _peer_iv("one network of 600, friends share shocks", _friends, schools=1, size=600, tau=0.4),
