@@ -38,20 +38,37 @@ def _number_or(**words: Any) -> Callable[[str], Any]:
     return convert
 
 
+def _variable(text: str) -> tuple[str, str]:
+    name, sign, meaning = text.partition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(
+            f"write NAME=VARIABLE, such as care='1|ward'; got {text!r}"
+        )
+    return name, meaning
+
+
+# Flags that take one value or several, which `cli` passes on as a value or a list.
+SEVERAL = ("cluster", "first", "unit")
+
 _PANEL: Options = {
-    "unit": _column("unit ids", required=True),
+    "unit": _column("unit ids; several columns name one unit together", required=True),
     "time": _column("periods"),
     "lags": _count("lags of the outcome to add"),
 }
 _CLUSTER: Options = {"cluster": _column("clusters for the standard errors")}
+_TWO_WAY: Options = {"cluster": _column("clusters for the standard errors; two for two-way")}
+_WEIGHTS: Options = {"weights": _column("analytic or sampling weights")}
+_SMALL_SAMPLE: Options = {"small_sample": _flag("allow for few groups or clusters")}
+_INTERVAL: Options = {"interval": _choice("invert a test, or use standard errors", "test", "wald")}
 _SPLITS: Options = {"order": _count("order of orthogonality"), "splits": _count("sample splits")}
 _SIMULATION: Options = {
     "correction": _choice("bias correction", "iterated", "mean", "median", "none"),
-    **_CLUSTER,
+    **_TWO_WAY,
 }
 _INSTRUMENTS: Options = {
     **_SIMULATION,
     "covariance": _choice("first-stage covariance", "HC0", "HC2"),
+    "inference": _choice("the intervals", "inverted", "simulated"),
     "draws": _count("simulation draws"),
 }
 _PEERS: Options = {
@@ -64,6 +81,7 @@ _ERRORS: Options = {
     "errors": _choice("errors within groups", "independent", "ar1"),
     "time": _column("times, for AR(1) errors"),
     **_CLUSTER,
+    **_SMALL_SAMPLE,
 }
 _FAMILIES = ("probit", "logit", "cloglog", "ordered_probit", "ordered_logit", "binomial")
 
@@ -91,16 +109,33 @@ COMMANDS: dict[str, tuple[Callable[..., Any], str | None, Options]] = {
         twostage.two_stage,
         "wage ~ skill + educ",
         {
-            "first": _file("first-stage draws in netCDF, from ArviZ or xarray", required=True),
+            "first": _file(
+                "draws in netCDF or in Stan's CSV files; with --estimates, a table", required=True
+            ),
+            "estimates": {
+                "nargs": 3,
+                "metavar": ("ID", "ESTIMATE", "STD_ERROR"),
+                "help": "the columns of a table of estimates in --first",
+            },
+            "variables": {
+                "nargs": "+",
+                "type": _variable,
+                "metavar": "NAME=VARIABLE",
+                "help": "name or slice first-stage variables, as in u='u[school]'",
+            },
             "pooled": _flag("whether a hierarchical prior has already shrunk the first stage"),
             "family": _choice(
                 "the outcome's distribution", "gaussian", "poisson", "logit", "probit"
             ),
             **_SIMULATION,
+            **_WEIGHTS,
+            "offset": _column("a column or expression added to the index"),
+            "downweight": _flag("weight rows by the reliability of their estimates"),
             "time": _column("periods, for errors robust to serial correlation"),
+            **_SMALL_SAMPLE,
         },
     ),
-    "iv": (twostage.iv, "lwage ~ exper + [educ ~ nearc2 + nearc4]", _INSTRUMENTS),
+    "iv": (twostage.iv, "lwage ~ exper + [educ ~ nearc2 + nearc4]", _INSTRUMENTS | _WEIGHTS),
     "peer-iv": (
         twostage.peer_iv,
         "y ~ x1 + x2",
@@ -108,6 +143,7 @@ COMMANDS: dict[str, tuple[Callable[..., Any], str | None, Options]] = {
             **_PEERS,
             "instruments": _choice("instrument set", "many", "classical", "optimal"),
             "depth": _count("powers of the network to add after the second"),
+            "errors": _choice("whose errors may be correlated", "friends", "independent"),
             **_INSTRUMENTS,
         },
     ),
@@ -129,7 +165,8 @@ COMMANDS: dict[str, tuple[Callable[..., Any], str | None, Options]] = {
             **_PANEL,
             "family": _choice("the outcome's distribution", "probit", "logit", "gaussian"),
             "variance": _choice("a Gaussian model's error variance", "period", "common"),
-            "interval": _choice("an autoregression's intervals", "test", "wald"),
+            **_INTERVAL,
+            "anchor": _flag("make a binary model's moments unbiased at infinite effects"),
             **_SPLITS,
             **_CLUSTER,
         },
@@ -158,6 +195,7 @@ COMMANDS: dict[str, tuple[Callable[..., Any], str | None, Options]] = {
                 "metavar": "true|false|paper",
                 "help": "allow heteroskedasticity; 'paper' uses the published weights",
             },
+            **_INTERVAL,
         },
     ),
     "plmm": (
@@ -167,6 +205,7 @@ COMMANDS: dict[str, tuple[Callable[..., Any], str | None, Options]] = {
             "adjust": _column("variables to adjust for", nargs="+", required=True),
             "folds": {"type": _number_or(), "metavar": "N|COLUMN", "help": "folds of groups"},
             "repeats": _count("random splits"),
+            "covariance": _choice("the standard errors", "robust", "model"),
             **_ERRORS,
         },
     ),

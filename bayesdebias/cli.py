@@ -9,12 +9,15 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from bayesdebias._commands import COMMANDS, READING, Options
+import numpy as np
+
+from bayesdebias._commands import COMMANDS, READING, SEVERAL, Options
 from bayesdebias._demo import run_demo
 from bayesdebias._errors import BayesDebiasError, BayesDebiasWarning, InputError, nearest
 from bayesdebias._version import __version__
-from bayesdebias.data import read, read_draws
+from bayesdebias.data import read
 from bayesdebias.results import Result, check_destination, check_text, load
+from bayesdebias.twostage import FirstStage
 
 __all__ = ["main"]
 
@@ -47,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", BayesDebiasWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            _run(vars(_parser().parse_args(argv)))
+            _run(_parse(argv))
     except (BayesDebiasError, OSError, MemoryError) as error:
         _say("error", str(error) or "Out of memory. Use fewer rows, or a larger machine.")
         return 2 if isinstance(error, InputError | OSError) else 1
@@ -57,12 +60,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _parse(argv: Sequence[str] | None) -> dict[str, Any]:
+    try:
+        given = vars(_parser().parse_args(argv))
+    except InputError as error:
+        # Written before the formula or the data, a flag that takes several values swallows them.
+        try:
+            return vars(_parser(several=()).parse_args(argv))
+        except InputError:
+            raise error from None
+    return given | {name: given[name][0] for name in SEVERAL if len(given.get(name, ())) == 1}
+
+
 def _run(given: dict[str, Any]) -> None:
     command, outputs = given.pop("command"), given.pop("outputs", [])
     if command == "demo":
         run_demo(**given)
         return
-    inputs = {Path(given[name]).expanduser().resolve() for name in _INPUT_FILES if name in given}
+    files = [file for name in _INPUT_FILES for file in np.atleast_1d(given.get(name, []))]
+    inputs = {Path(file).expanduser().resolve() for file in files}
     for output in outputs:  # checked first, so that a long fit is not lost to a typing error
         if Path(output).suffix.lower() not in _WRITERS:
             raise InputError(f"--output {output} must end in one of {', '.join(_WRITERS)}.")
@@ -86,17 +102,27 @@ def _fit(function: Callable[..., Result], given: dict[str, Any]) -> Result:
         if name == "error_network" and given.get(name) == "none":
             given[name] = False
         elif name in given:
-            alike = Path(given[name]).suffix == Path(given["data"]).suffix
-            shared = {k: v for k, v in reading.items() if alike and k in ("encoding", "decimal")}
-            given[name] = read(given[name], **shared)
+            given[name] = _read_beside(given[name], given["data"], reading)
+    if "estimates" in given:
+        table = _read_beside(given["first"], given["data"], reading)
+        given["first"] = FirstStage.from_estimates(table, *given.pop("estimates"))
+    if "variables" in given:
+        given["variables"] = dict(given["variables"])
     given["data"] = read(given["data"], **reading)
-    if "first" in given:
-        given["first"] = read_draws(given["first"])
     if "outcome" in given:
         given["output"] = given.pop("outcome")
     # Every command takes --seed and --jobs, also where there is nothing random or repeated.
     accepted = inspect.signature(function).parameters
     return function(**{name: value for name, value in given.items() if name in accepted})
+
+
+def _read_beside(path: str | list[str], data: str, reading: dict[str, Any]) -> Any:
+    """Read a second table, which shares the data file's conventions if it has its suffix."""
+    if isinstance(path, list):
+        raise InputError("--estimates needs one table in --first. Join the files into one.")
+    alike = Path(path).suffix == Path(data).suffix
+    shared = {k: v for k, v in reading.items() if alike and k in ("encoding", "decimal")}
+    return read(path, **shared)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -118,7 +144,7 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message}{end} See '{self.prog} --help'.")
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(several: Sequence[str] = SEVERAL) -> argparse.ArgumentParser:
     parser = _Parser(
         prog="bayesdebias",
         description="Valid estimates and intervals for models that depend on noisy estimates.",
@@ -132,8 +158,8 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=purpose, description=purpose)
         if example:
             command.add_argument("formula", help=f"in quotes, such as '{example}'")
-        command.add_argument("data", help="a CSV, TSV, Stata, Parquet or Excel file")
-        _add_options(command.add_argument_group("model"), options, function)
+        command.add_argument("data", help="a CSV, Excel, Stata, SPSS, SAS, R or Arrow file")
+        _add_options(command.add_argument_group("model"), options, function, several)
         _add_output(command)
         _add_check(command)
         command.add_argument("--seed", type=int, metavar="N", help="fixes any draws (default: 0)")
@@ -152,14 +178,17 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_options(group: Any, options: Options, function: Callable[..., Any]) -> None:
+def _add_options(
+    group: Any, options: Options, function: Callable[..., Any], several: Sequence[str] = ()
+) -> None:
     parameters = inspect.signature(function).parameters
     for name, settings in options.items():
         default = parameters[name].default if name in parameters else None
         shown = "" if default in (None, inspect.Parameter.empty) else f" (default: {default})"
-        group.add_argument(
-            f"--{name.replace('_', '-')}", **settings | {"help": settings["help"] + shown}
-        )
+        settings = settings | {"help": settings["help"] + shown}
+        if name in several:
+            settings["nargs"] = "+"
+        group.add_argument(f"--{name.replace('_', '-')}", **settings)
 
 
 def _add_output(command: argparse.ArgumentParser) -> None:

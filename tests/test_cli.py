@@ -2,6 +2,7 @@ import subprocess
 import sys
 from inspect import signature
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -44,10 +45,37 @@ def test_each_command_gives_the_function_s_result(command, tmp_path, capsys):
 @pytest.mark.parametrize("command", COMMANDS)
 def test_every_flag_reaches_its_function_and_has_help(command, capsys):
     function, _, options = COMMANDS[command]
-    assert set(options) - {"outcome"} <= set(signature(function).parameters)
+    assert set(options) - {"outcome", "estimates"} <= set(signature(function).parameters)
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert "--seed" in capsys.readouterr().out
+
+
+def test_flags_of_several_values_may_come_before_the_formula(tmp_path):
+    data, path, saved = cases()["iv"].data, str(tmp_path / "data.parquet"), str(tmp_path / "fit.nc")
+    data.to_parquet(path)
+    formula = "y ~ x | t | d ~ a + b"
+    assert main(["iv", "--cluster", "id", formula, path, "-o", saved]) == 0
+    pd.testing.assert_frame_equal(bd.load(saved).tidy(), bd.iv(formula, data, cluster="id").tidy())
+
+
+def test_a_table_of_estimates_with_weights_two_way_clusters_and_a_check(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    skill = rng.normal(size=200)
+    table = pd.DataFrame({"id": range(200), "skill": rng.normal(skill, 0.4), "se": 0.4})
+    data = pd.DataFrame({"id": np.arange(2000) // 10, "t": rng.integers(0, 60, 2000)})
+    data = data.assign(y=rng.normal(skill[data["id"]]), w=rng.uniform(1, 2, 2000))
+    table.to_parquet(tmp_path / "table.parquet")
+    data.to_parquet(tmp_path / "data.parquet")
+    words = ["two-stage", "y ~ skill | t", tmp_path / "data.parquet", "--weights", "w"]
+    words += ["--first", tmp_path / "table.parquet", "--estimates", "id", "skill", "se"]
+    words += ["--cluster", "id", "t", "--check", "3", "-o", tmp_path / "fit.nc"]
+    assert main([str(word) for word in words]) == 0
+    assert "Check on 3 simulated samples" in capsys.readouterr().out
+    first = bd.FirstStage.from_estimates(table, "id", "skill", "se")
+    fit = bd.two_stage("y ~ skill | t", data, first=first, weights="w", cluster=["id", "t"])
+    pd.testing.assert_frame_equal(bd.load(tmp_path / "fit.nc").tidy(), fit.tidy())
+    pd.testing.assert_frame_equal(bd.load(tmp_path / "fit.nc").check(), fit.check(3))
 
 
 def test_show_exports_a_saved_result(tmp_path):
@@ -72,7 +100,7 @@ def test_show_exports_a_saved_result(tmp_path):
         (["afd", "y ~ x", "data.csv", "--unit", "id", "-o", "fit.xyz"], 2, "must end in"),
         (["afd", "y ~ x", "data.csv", "--unit", "id", "-o", "no/fit.nc"], 2, "does not exist"),
         (["afd", "y ~ I(2 * y)", "data.csv", "--unit", "id"], 1, "perfectly"),
-        (["two-stage", "y ~ s", "data.csv", "--first", "data.csv"], 2, "no netCDF file"),
+        (["two-stage", "y ~ s", "data.csv", "--first", "data.csv"], 2, "a row for each draw"),
         (["show", "data.csv"], 2, "not a saved result"),
     ],
 )

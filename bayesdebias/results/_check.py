@@ -151,7 +151,7 @@ def _replicate(
             trial = simulator(stream(seed, _STREAM, number))
         except BayesDebiasError as error:
             return str(error)
-        truth = pd.Series(trial.truth, dtype=float).reindex(terms).to_numpy()
+        truth = np.array([trial.truth.get(term, np.nan) for term in terms], dtype=float)
         return _Replication(
             truth,
             _score(trial.fit, terms, truth),
@@ -172,10 +172,14 @@ def _plug_in_of(trial: Trial) -> "Result | None":
 def _score(fit: "Result | None", terms: Sequence[str], truth: Floats) -> Floats:
     if fit is None:
         return np.full((3, len(terms)), np.nan)
-    table = fit.tidy().set_index("term").reindex(terms)
-    error = table["estimate"].to_numpy() - truth
-    std_error = table["std_error"].to_numpy()
-    covers = (table["lower"] <= truth) & (truth <= table["upper"])
+    # On arrays, since building the tables would cost as much as a small fit.
+    marginals = fit._marginals()
+    found = np.column_stack([marginals.estimates, marginals.std_errors, marginals.limits(0.95)])
+    by_term = dict(zip(fit._terms, found, strict=True))
+    absent = np.full(4, np.nan)
+    estimate, std_error, lower, upper = np.array([by_term.get(t, absent) for t in terms]).T
+    error = estimate - truth
+    covers = (lower <= truth) & (truth <= upper)
     return np.array([error, std_error, np.where(np.isnan(error + std_error), np.nan, covers)])
 
 

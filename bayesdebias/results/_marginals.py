@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from bayesdebias.numerics import Bools, Floats
 from bayesdebias.results._inverted import InvertedTest
@@ -33,13 +33,13 @@ class Marginals:
         """Find the lower and upper confidence limits (k, 2)."""
         tails = 0.5 + np.array([-0.5, 0.5]) * level
         if self.simulated is None:
-            limits = self.estimates[:, None] + np.outer(self.std_errors, stats.norm.ppf(tails))
+            limits = self.estimates[:, None] + np.outer(self.std_errors, special.ndtri(tails))
         else:
             limits = np.quantile(self.simulated, tails, axis=0).T
         for j in self._studentized():
             limits[j] = self._t_quantiles(j, tails)
         for j, test in self.tests.items():
-            limits[j] = np.ravel(test.hull(stats.norm.ppf(tails[1:])))
+            limits[j] = np.ravel(test.hull(special.ndtri(tails[1:])))
         return limits
 
     def pvalues(self) -> Floats:
@@ -81,7 +81,7 @@ class Marginals:
         return [int(j) for j in np.flatnonzero(known) if j not in self.tests]
 
     def _t_quantiles(self, j: int, shares: Floats) -> Floats:
-        return self.estimates[j] + self.std_errors[j] * stats.t.ppf(shares, self.dof[j])
+        return self.estimates[j] + self.std_errors[j] * special.stdtrit(self.dof[j], shares)
 
 
 def _simulated_pvalues(draws: Floats, normal: Floats) -> Floats:
