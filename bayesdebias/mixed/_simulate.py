@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayesdebias._errors import BayesDebiasError, WarningLog
+from bayesdebias._errors import BayesDebiasError, InputError, WarningLog
 from bayesdebias.mixed._lmm_fit import LinearProblem, fit_linear
 from bayesdebias.mixed._plmm_warnings import warn_plmm
 from bayesdebias.mixed.dml.algorithm import CrossFitting, cross_fit
@@ -15,7 +15,7 @@ from bayesdebias.mixed.learner.adjustment import one_hot, one_hot_width
 from bayesdebias.mixed.linear.estimate import MixedFit, estimate
 from bayesdebias.mixed.linear.inference import least_squares_influence
 from bayesdebias.mixed.linear.structure import Nesting, draw_errors
-from bayesdebias.numerics import Floats, safe_scale
+from bayesdebias.numerics import Floats, safe_scale, single_thread, stream
 from bayesdebias.results import About, Result, Simulator, Trial
 
 Noise = Callable[[np.random.Generator], Floats]
@@ -34,13 +34,31 @@ def plmm_simulator(problem: CrossFitting, beta: Floats, g: Floats, w: pd.DataFra
     """Simulate at β, with the fitted g and the variances of what it leaves."""
     x = problem.data[:-1]
     partial = problem.data[-1] - beta @ x
-    centred = g - g.mean()
+    centred = _one_function(problem, g - g.mean())
     columns = [np.ones(len(g)), *([centred] if centred.any() else []), partial]
     fit = _restricted(problem.structure, np.array(columns))
     # A learner's ĝ is shrunk or noisy. So scaled, it has the variance that it shares with g.
     mean = beta @ x + partial.mean() + max(fit.beta[-1], 0.0) ** 0.5 * centred
     noise = _noise(problem.structure, fit)
     return functools.partial(_plmm_trial, problem, beta, mean, noise, _linear_terms(w))
+
+
+def _one_function(problem: CrossFitting, g: Floats) -> Floats:
+    """Learn the centred ĝ from all rows: out of fold, it is another function of W in each fold."""
+    if not g.any():
+        return g
+    everyone = np.ones(len(g), dtype=bool)
+    inner = problem.structure.levels[0].groups
+    data = np.vstack([problem.data[:-1], g])
+    rng = stream(problem.seed, 4)
+    try:
+        with single_thread():
+            learned = problem.learners.predict(data, everyone, everyone, inner, problem.units, rng)[
+                0
+            ][-1]
+    except InputError:  # a classifier of the outcome cannot learn ĝ
+        return g
+    return learned - learned.mean() if np.ptp(learned) > _RANK * np.ptp(g) else np.zeros(len(g))
 
 
 def _restricted(structure: Nesting, data: Floats) -> MixedFit:

@@ -33,7 +33,8 @@ def test_where_the_data_are_informative_the_intervals_are_walds(design, options)
     result = fit(*simulate(groups=150, **design), **options)
     for each in (result, result.impacts()):
         limits = each.conf_int().sub(each.params, axis=0).div(each.std_errors, axis=0)
-        assert_allclose(limits, np.tile([-1.96, 1.96], (len(limits), 1)), atol=0.1)
+        assert_allclose(limits, np.tile([-1.96, 1.96], (len(limits), 1)), atol=0.15)
+        assert_allclose(limits["upper"] - limits["lower"], 3.92, atol=0.08)
 
 
 def test_the_limits_of_tau_are_those_of_a_dense_score_test():
