@@ -68,7 +68,7 @@ def per_standard_deviation(rng):
 def design_c(rng):
     """Fit counts on a probability that a spline predicts, with the default correction."""
     data = twostage_table1.design_c(rng, 500)
-    first = bd.FirstStage.from_ols({"p": twostage_table1.SPLINE}, data)
+    first = bd.FirstStage.from_ols({"p": twostage_table1.SPLINE}, data.dropna())
     fit = bd.two_stage("y ~ p", data[["y", "z"]], first=first, family="poisson", draws=200)
     return _sample(fit, twostage_table1.TRUTH["p"])
 
@@ -106,7 +106,7 @@ DESIGNS = [
         f"{_TABLE}: Poisson, absorbed groups of 10",
         "u",
         functools.partial(absorbed, family="poisson", size=10, count=200),
-        replications=200,
+        replications=100,
     ),
     Design(f"{_TABLE}: 12 clusters", "u", few_clusters),
     Design(f"{_TABLE}: the effect per standard deviation", "scale(u)", per_standard_deviation),
