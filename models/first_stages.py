@@ -281,7 +281,7 @@ def estimates(make, rng):
 
 
 def main(argv=None):
-    """Print the slope under three priors, and its robust spread where the prior is right."""
+    """Print the slope under three priors, and its spread where the prior is right."""
     args = options(__doc__, 400).parse_args(argv)
     fits = three_priors(np.random.default_rng(args.seed))
     columns = {
@@ -301,7 +301,9 @@ def main(argv=None):
         count = args.replications if make is counties else -(-args.replications // 4)
         errors = pd.DataFrame(replicate(job, count, args.seed, args.jobs))
         spread = (errors.quantile(0.9) - errors.quantile(0.1)) / (2 * stats.norm.ppf(0.9))
-        rows[name] = {**spread, "ratio": spread["default"] / spread["trusting the prior"]}
+        sd = errors.std()
+        ratios = [one["default"] / one["trusting the prior"] for one in (sd, spread)]
+        rows[name] = {**sd, "ratio": ratios[0], "ratio of robust spreads": ratios[1]}
     show("Spread of the slope under a prior that is right", pd.DataFrame(rows).T, 3)
 
 
