@@ -41,7 +41,7 @@ def subgroup(rng, groups=1500):
 
     score, w = _scores(rng, groups)
     truth = special.expit(0.8 * score - 0.5)
-    trials = np.clip(np.rint(np.exp(1.8 + 0.5 * score + 0.4 * rng.normal(size=groups))), 1, 60)
+    trials = np.clip(np.rint(np.exp(1.8 + 0.5 * score + 0.4 * rng.normal(size=groups))), 1)
     wins = rng.binomial(trials.astype(int), truth)
     with pm.Model(coords={"group": range(groups)}) as model:
         pm.Binomial("wins", trials, pm.Beta("effect", 1, 1, dims="group"), observed=wins)
@@ -156,7 +156,7 @@ def _sample(build, rng, truth=1.0, **options):
     return Sample(fit, truth, fit.plug_in)
 
 
-def _design(name, build, replications=100, **options):
+def _design(name, build, replications=40, **options):
     draw = functools.partial(_sample, build, **options)
     return Design(f"`two_stage`, {name}", "effect", draw, replications=replications)
 
@@ -165,15 +165,14 @@ DESIGNS = [
     _design("gamma rates from two counts each", functools.partial(counts, "rates"), 400),
     _design("chances from ten trials, uniform prior", functools.partial(counts, "uniform")),
     _design("log odds from ten trials", functools.partial(counts, "log_odds")),
-    _design("few trials tied to the chance, on a subgroup", subgroup, 60),
-    _design("abilities from twelve items", item_responses, 60),
+    _design("few trials tied to the chance, on a subgroup", subgroup),
+    _design("abilities from twelve items", item_responses),
     _design("a class seen with error", hidden_class),
-    _design("sparse topic shares", functools.partial(topic_shares, 0.3), 60),
-    _design("dense topic shares", functools.partial(topic_shares, 3.0), 60),
+    _design("sparse topic shares", functools.partial(topic_shares, 0.3)),
+    _design("dense topic shares", functools.partial(topic_shares, 3.0)),
     _design(
         "a logit on estimates that are half noise",
         noisy_index,
-        60,
         truth=1.5,
         family="logit",
         cluster="group",

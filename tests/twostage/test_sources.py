@@ -218,3 +218,15 @@ def test_bambis_nested_and_categorical_groups_find_their_columns():
         dim = f"{factor}__factor_dim"
         draws = xr.Dataset({"1|g": (("chain", "draw", dim), DRAWS[..., 1])}, {dim: list(ids)})
         assert_as_labelled(fit(draws, data[::-1], variables={"u": "1|g"}))
+
+
+def test_a_bambi_model_alone_is_sampled_as_bambi_would(bambi, monkeypatch):
+    model, draws, table, _ = wards(bambi, "gaussian")
+    asked = {}
+    monkeypatch.setattr(bambi.Model, "fit", lambda self, **options: asked.update(options) or draws)
+    alone, pair = (
+        bd.two_stage("cost ~ care", table, first=first, variables={"care": "1|ward"})
+        for first in (model, (model, draws))
+    )
+    assert asked["inference_method"] == "pymc"
+    np.testing.assert_array_equal(alone.params, pair.params)
