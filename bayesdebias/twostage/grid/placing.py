@@ -28,6 +28,7 @@ class Placed:
     grid: nodes.Grid
     values: Floats  # (K, d), the unknowns at each node
     likelihood: Floats  # (J, K), relative to each entry's largest
+    log_peak: float  # the sum of the logs of those largest values
     centre: Floats  # (d,), a typical value
     around: Floats  # values on all sides of it, at which to measure the curvature
 
@@ -39,22 +40,31 @@ class _Scale:
     links: list[str]
     centre: Floats
     root: Floats  # (d, axes); a constraint, such as a sum of zero, leaves fewer axes than d
+    cube_root: bool = False  # a positive effect is normal on that scale, as a gamma nearly is
 
     def __call__(self, points: Floats) -> Floats:
         inverses = {"": np.asarray, "log": np.exp, "logit": special.expit}
-        linear = self.centre + points @ self.root.T
+        linear = points @ self.root.T
+        if self.cube_root:  # log (1 + x / 3)³, rounded off where it would reach zero
+            linear = 3 * np.log(np.logaddexp(0, np.maximum(4 + 4 * linear / 3, -200)) / 4)
+        linear = linear + self.centre
         with np.errstate(over="ignore"):
             return np.column_stack([inverses[k](linear[:, j]) for j, k in enumerate(self.links)])
 
 
-def place(entries: Entries, used: Ints) -> Placed:
+def is_positive(entries: Entries) -> bool:
+    """Tell whether each entry is one number that is bounded only by zero, such as a rate."""
+    return len(entries.kinds) == 1 and _link(entries.kinds[0], entries.pooled) == "log"
+
+
+def place(entries: Entries, used: Ints, cube_root: bool = False) -> Placed:
     """Choose the nodes for the ``used`` entries, and tabulate their likelihoods."""
     if entries.kinds[0] == "class":
         levels = entries.probes
         return _tabulated(entries, used, nodes.classes(len(levels)), levels, levels[0], levels[1:])
     if entries.kinds[0] == "shares":
         return _on_simplex(entries, used)
-    scale = _from_draws(entries)
+    scale = replace(_from_draws(entries), cube_root=cube_root)
     axes = scale.root.shape[1]
     grid = nodes.line(_REACHES[0]) if axes == 1 else nodes.ball(axes)
     for _ in range(_MOST_ROUNDS):
@@ -146,8 +156,8 @@ def _tabulated(
 ) -> Placed:
     if len(used) * len(values) > _MOST_CELLS:
         raise Declined(f"{some(entries.names)} has too many entries for {len(values):,} nodes each")
-    likelihood = relative_likelihood(entries.tabulate(values, {}, used))
-    return Placed(grid, values, likelihood, centre, around)
+    table = entries.tabulate(values, {}, used)
+    return Placed(grid, values, relative_likelihood(table), table.max(axis=1).sum(), centre, around)
 
 
 def _from_draws(entries: Entries) -> _Scale:

@@ -24,7 +24,7 @@ _MOST_DUMMIES = 100
 ENTRIES_PER_TERM = 4
 # A covariate that the second stage lacks costs the slope about (1 - r) / (r² J), at reliability r.
 # So squares come in only as the entries grow many, and nearly equal amounts of data not at all.
-_ENTRIES_PER_SQUARE = 300
+_ENTRIES_PER_SQUARE = 500
 _MOST_SQUARES = 6
 _LEAST_LOG_SPREAD = 0.1
 

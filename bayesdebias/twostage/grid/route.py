@@ -24,7 +24,14 @@ from bayesdebias.twostage.grid.law import (
     restricted_pull,
     rounding_share,
 )
-from bayesdebias.twostage.grid.placing import Placed, is_off_grid, marginal_law, place, undetermined
+from bayesdebias.twostage.grid.placing import (
+    Placed,
+    is_off_grid,
+    is_positive,
+    marginal_law,
+    place,
+    undetermined,
+)
 from bayesdebias.twostage.grid.sampling import draw_nodes, stratified_levels
 
 FEWEST_ENTRIES = 20
@@ -184,9 +191,26 @@ def _find_uses(likelihood: Likelihood, generated: Sampled, companions: Sequence[
 
 
 def _fit(use: _Use, covariates: Floats, absorbed: Sequence[Ints]) -> tuple[Placed, Law, float]:
+    """Fit the law, and for a rate its Box-Cox power too: 0 or 1/3, whichever is the more likely.
+
+    A lognormal's upper tail is too long for gamma rates, and makes the slope 3% too small.
+    """
+    fits, reasons = [], []
+    for cube_root in (False, True) if is_positive(use.entries) else (False,):
+        try:
+            fits.append(_fit_on(place(use.entries, use.used, cube_root), use, covariates, absorbed))
+        except Declined as reason:
+            reasons.append(reason)
+    if not fits:
+        raise reasons[0]
+    return max(fits, key=lambda fit: fit[0].log_peak + fit[1].objective)
+
+
+def _fit_on(
+    placed: Placed, use: _Use, covariates: Floats, absorbed: Sequence[Ints]
+) -> tuple[Placed, Law, float]:
     """Fit the law given all that the second stage knows of each entry; also give its doubt."""
     entries, links = use.entries, use.links
-    placed = place(entries, use.used)
     marginal = marginal_law(entries, placed)
     estimates = marginal.posterior @ placed.grid.points
     others = [predictors.absorbed_terms(c, links, estimates - estimates.mean(0)) for c in absorbed]
