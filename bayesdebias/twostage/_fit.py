@@ -204,8 +204,10 @@ def _needs_leverage(stage: Regression, dependence: Dependence, options: FitOptio
 
 
 def _needs_inversion(treated: _Treated, solution: Solution, options: FitOptions) -> bool:
-    if treated.draws_are_truth or treated.correction != "iterated":
+    if treated.correction != "iterated":
         return False
+    if treated.draws_are_truth:
+        return isinstance(treated.generated, Sampled) and treated.generated.refitted
     weak = options.small_sample and Doubt.WEAK in solution.doubts
     return weak or isinstance(treated.generated, Estimated)
 

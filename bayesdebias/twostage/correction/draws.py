@@ -1,7 +1,7 @@
 """First-stage quantities as the second stage sees them: a point estimate, and draws around it."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -35,6 +35,8 @@ class Sampled:
     variables: Mapping[str, Variable]
     order: Ints  # each draw's position in the user's own sequence
     additive: bool = True  # the draws are centred on the point estimates
+    # They come from a law fitted to the effects, whose error multiplies a slope.
+    refitted: bool = field(default=False, kw_only=True)
 
     @classmethod
     def ordered(cls, variables: Mapping[str, Variable]) -> "Sampled":

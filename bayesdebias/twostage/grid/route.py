@@ -161,7 +161,7 @@ def _replace_prior(
         for name, variable in generated.variables.items()
     }
     return Refitted(
-        Sampled.ordered(variables),
+        replace(Sampled.ordered(variables), refitted=True),
         f"repooled: the likelihood of {some(names)} was tabulated, and the prior replaced by a law "
         "fitted to these rows, given the other terms",
         {"grid_nodes": max(len(placed.values) for placed, *_ in laws), "spread_error": max(doubts)},
