@@ -289,6 +289,7 @@ def _sample(given: Any, model: Any, seed: int, draws: int, progress: bool) -> An
 
 def shape_size(variable: Any) -> int:
     """Count the entries of a model's variable, or give 1 if that would take a random draw."""
+    variable = getattr(variable, "values", variable)  # the plain tensor, under pymc.dims
     try:
         return int(np.prod(variable.shape.eval(mode="FAST_COMPILE")))
     except NotImplementedError:

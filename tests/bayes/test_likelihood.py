@@ -9,6 +9,7 @@ import bayesdebias as bd
 from bayesdebias.bayes import NotLinear, Posterior, Unreadable, read_likelihood
 from bayesdebias.bayes._interpreter import evaluate
 from bayesdebias.bayes._jacobian import sparse_jacobian
+from bayesdebias.bayes._posterior import shape_size
 from bayesdebias.bayes._runtime import import_pymc, import_pytensor, quiet
 
 pm, pytensor = import_pymc(), import_pytensor()
@@ -118,6 +119,7 @@ def test_a_model_with_named_dimensions():
         u = pmd.Deterministic("u", pmd.HalfNormal("tau") * pmd.Normal("z", dims=("g",)))
         seen = pmd.as_xtensor(Y.reshape(12, 3).T, dims=("k", "g"))
         pmd.Normal("y", u, 0.5, observed=seen, dims=("k", "g"))
+    assert shape_size(u) == 12  # which is checked before sampling
     read = read_likelihood(posterior_of(model), ["u"])
     assert read.is_normal("y")
     design = read.design("y", read.effects).toarray()
