@@ -110,10 +110,8 @@ def _impacts(solution: NetworkSolution, about: About, seed: int) -> Result | Non
     tests = {}
     if profile is not None:
         variances = (gradient[1:] @ profile.cov * gradient[1:]).sum(axis=2)
-        for j, name in enumerate(names):
-            tests[name] = profile.test(
-                values[1:, j], variances[:, j], values[0, j], cov[j, j] ** 0.5
-            )
+        found = profile.tests(values[1:], variances, values[0], np.sqrt(cov.diagonal()))
+        tests = dict(zip(names, found, strict=True))
     words = _describe_impacts(about, exact)
     return Result(names, values[0], cov, nobs=solution.model.n, about=words, tests=tests, seed=seed)
 

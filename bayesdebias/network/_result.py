@@ -1,6 +1,7 @@
 """The result of a matrix exponential network model."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -103,11 +104,10 @@ class NetworkResult(Result):
         profile = profile.take(np.array(list(given)))
         values = np.array([one._params for one in given.values()])
         variances = np.array([one._cov.diagonal() for one in given.values()])
-        tests = {
-            term: profile.test(values[:, j], variances[:, j], delta._params[j], error)
-            for j, (term, error) in enumerate(delta.std_errors.items())
-            if error > 0
-        }
+        varies = delta._cov.diagonal() > 0
+        columns = values, variances, delta._params, np.sqrt(delta._cov.diagonal())
+        found = profile.tests(*(column[..., varies] for column in columns)) if varies.any() else []
+        tests = dict(zip(itertools.compress(delta._terms, varies), found, strict=True))
         return self._derived(
             "functions of the parameters",
             delta._terms,
@@ -147,7 +147,8 @@ class NetworkResult(Result):
         if saved is None:
             return total + critical * np.array([-error, error])
         profile = RidgeProfile(**saved)
-        test = profile.test(profile.params[:, :2].sum(axis=1), profile.cov[:, 0, 0], total, error)
+        sums = profile.params[:, :2].sum(axis=1, keepdims=True)
+        (test,) = profile.tests(sums, profile.cov[:, 0, :1], np.array([total]), np.array([error]))
         return np.ravel(test.hull(critical))
 
     def _plot_objective(self, ax: Any) -> Any:

@@ -59,11 +59,11 @@ class NetworkSolution:
         """Invert the test for α, τ and each coefficient, where there is a profile."""
         if self.profile is None:
             return {}
-        scales = np.sqrt(self.cov.diagonal())
-        return {
-            term: self.profile.term_test(j, self.params[j], scales[j])
-            for j, term in enumerate(self.terms[: self.model.k + 2])
-        }
+        count = self.model.k + 2
+        variances = self.profile.cov.diagonal(axis1=1, axis2=2)
+        columns = self.profile.params, variances, self.params, np.sqrt(self.cov.diagonal())
+        tests = self.profile.tests(*(values[..., :count] for values in columns))
+        return dict(zip(self.terms, tests, strict=False))
 
 
 def solve(

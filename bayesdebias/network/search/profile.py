@@ -42,27 +42,35 @@ class RidgeProfile:
         """Keep some values of τ."""
         return RidgeProfile(**{name: array[keep] for name, array in self.arrays().items()})
 
-    def term_test(self, j: int, estimate: float, scale: float) -> InvertedTest:
-        """Test one of the parameters."""
-        return self.test(self.params[:, j], self.cov[:, j, j], estimate, scale)
-
-    def test(
-        self, values: Floats, variances: Floats, estimate: float, scale: float
-    ) -> InvertedTest:
-        """Test a quantity, from its estimates and variances (P,) given each τ."""
-        spread = np.sqrt(np.maximum(variances, (_EXACT * scale) ** 2))
-        smooth = PchipInterpolator(self.tau, np.column_stack([self.z, self.guard, values, spread]))
+    def tests(
+        self, values: Floats, variances: Floats, estimates: Floats, scales: Floats
+    ) -> list[InvertedTest]:
+        """Test m quantities, from their estimates and variances (P, m) given each τ."""
+        spread = np.sqrt(np.maximum(variances, (_EXACT * scales) ** 2))
+        coarse = np.array(np.broadcast_arrays(self.z[:, None], self.guard[:, None], values, spread))
         steps = np.arange((len(self.tau) - 1) * _BETWEEN + 1) / _BETWEEN
-        z, guard, centres, spreads = smooth(np.interp(steps, np.arange(len(self.tau)), self.tau)).T
-        path = np.array([z, guard, centres, spreads])
-        last = np.array([self.z, self.guard, values, spread, self.tau])
-        path = np.column_stack([_beyond(last[:, :3], scale), path, _beyond(last[:, :-4:-1], scale)])
-        room = np.maximum(_CRITICAL**2 - np.maximum(np.abs(path[0]), path[1]) ** 2, 0.0)
-        limits = (path[2] + np.outer([-1, 1], path[3] * np.sqrt(room)))[:, 1:-1]
-        around = estimate + scale * np.append(-_OFFSETS, _OFFSETS)
-        table = np.unique(np.concatenate([around, *limits, [0.0]]))
-        statistics = np.minimum(_least_distance(table, path), _CERTAIN)
-        return InvertedTest(table, statistics, float(estimate), float(scale))
+        between = np.interp(steps, np.arange(len(self.tau)), self.tau)
+        fine = PchipInterpolator(self.tau, coarse, axis=1)(between)
+        tests = []
+        for j, (estimate, scale) in enumerate(
+            zip(estimates.tolist(), scales.tolist(), strict=True)
+        ):
+            last = np.vstack([coarse[..., j], self.tau])
+            ends = _beyond(last[:, :3], scale), _beyond(last[:, :-4:-1], scale)
+            tests.append(
+                _tabulate(np.column_stack([ends[0], fine[..., j], ends[1]]), estimate, scale)
+            )
+        return tests
+
+
+def _tabulate(path: Floats, estimate: float, scale: float) -> InvertedTest:
+    """Tabulate the statistic, from z, its guard, and the estimate and its error along the path."""
+    z, guard, centres, spreads = path[:, 1:-1]
+    reach = spreads * np.sqrt(np.maximum(_CRITICAL**2 - np.maximum(z**2, guard**2), 0.0))
+    offsets = scale * _OFFSETS
+    around = [estimate - offsets, estimate + offsets, centres - reach, centres + reach, [0.0]]
+    table = np.unique(np.concatenate(around))
+    return InvertedTest(table, np.minimum(_least_distance(table, path), _CERTAIN), estimate, scale)
 
 
 def _beyond(last: Floats, scale: float) -> Floats:
@@ -91,4 +99,4 @@ def _least_distance(table: Floats, path: Floats) -> Floats:
     along = -(z[:-1] * dz + gaps[:, :-1] * dgaps) / (dz**2 + dgaps**2 + 1e-300)
     along = along.clip(0, 1)
     of_tau = np.maximum(np.abs(z[:-1] + along * dz), guard[:-1] + along * np.diff(guard))
-    return np.hypot(of_tau, gaps[:, :-1] + along * dgaps).min(axis=1)
+    return np.sqrt((of_tau**2 + (gaps[:, :-1] + along * dgaps) ** 2).min(axis=1))
