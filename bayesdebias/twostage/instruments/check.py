@@ -55,7 +55,7 @@ class ErrorModel:
 
     def draw(self, rng: np.random.Generator) -> Floats:
         """Simulate the errors."""
-        errors = self.rows * rng.choice([-1.0, 1.0], size=(len(self.rows), 1))
+        errors: Floats = self.rows * rng.choice([-1.0, 1.0], size=(len(self.rows), 1))
         for clusters, root in self.shocks:
             errors += (rng.standard_normal((clusters.max() + 1, len(root))) @ root.T)[clusters]
         return errors
