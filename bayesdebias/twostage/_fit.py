@@ -184,7 +184,9 @@ def _simulate(
             # The spread's error cancels most of E, so an error in V no longer offsets one in E.
             refinements = replace(refinements, least_own=stage.least_own_variance(solution))
         if not spreads and _needs_inversion(treated, solution, options):
-            refinements = replace(refinements, inverted=stage.noisy_terms)
+            refinements = replace(
+                refinements, inverted=stage.noisy_terms, linear=stage.family is GAUSSIAN
+            )
     return infer(
         stage,
         solution,

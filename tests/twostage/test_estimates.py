@@ -242,3 +242,15 @@ def test_scale_refers_to_the_true_spread(term, pooled):
     assert abs(fit.plug_in.params[term] - truth.std()) > 0.1
     if not pooled:  # the errors in the slope and in the spread partly cancel
         assert fit.std_errors[term] == pytest.approx(np.sqrt(0.205 / 2000), rel=0.15)
+
+
+def test_heavy_tailed_noise_variances_leave_the_second_stage_its_share():
+    men = bd.datasets.wagepan()
+    early = men[men["year"] < 1982].groupby("nr")["lwage"]
+    table = pd.DataFrame({"skill": early.mean(), "se": early.sem()}).reset_index()
+    first = bd.FirstStage.from_estimates(table, "nr", "skill", "se")
+    late = men[men["year"] == 1987]
+    fit = bd.two_stage("lwage ~ skill", late, first=first, downweight=False)
+    assert 0.3 < fit.variance_shares.loc["skill", "second_stage"] < 0.9
+    scaled = bd.two_stage("lwage ~ scale(skill)", late, first=first, downweight=False)
+    assert scaled.std_errors.iloc[1] > scaled.plug_in.std_errors.iloc[1]

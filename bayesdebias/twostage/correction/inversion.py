@@ -23,13 +23,16 @@ def inverted_tests(
     cov: Floats,
     noisy: Sequence[int],
     dof: Floats,
+    linear: bool = True,
 ) -> dict[int, InvertedTest]:
     """Tabulate each term's test, by position.
 
     ``variances_at`` gives the estimates' variances (k,) if the true values were its argument. They
     are quadratic in it, so three points fix them along a line. There is a line for each ``noisy``
     term, on which the others take their best values; every term follows its nearest line.
+    Unless the score is ``linear`` that is rough, and may only widen the usual interval.
     """
+    least = _LEAST_VARIANCE if linear else 1.0
     variances = np.diag(cov)
     sd = np.sqrt(variances)
     lines = [j for j in noisy if sd[j] > 0]
@@ -45,15 +48,23 @@ def inverted_tests(
         along = correlations[line, j]
         slope = along * (ahead[line, j] - behind[line, j]) / (2 * variances[j])
         curvature = along**2 * ((ahead[line, j] + behind[line, j]) / (2 * variances[j]) - 1)
-        statistic = functools.partial(fieller, params[j], sd[j], slope, max(curvature, 0), dof[j])
+        statistic = functools.partial(
+            fieller, params[j], sd[j], slope, max(curvature, 0), least, dof[j]
+        )
         tests[j] = InvertedTest.tabulate(statistic, params[j], sd[j])
     return tests
 
 
 def fieller(
-    estimate: float, sd: float, slope: float, curvature: float, dof: float, values: Floats
+    estimate: float,
+    sd: float,
+    slope: float,
+    curvature: float,
+    least: float,
+    dof: float,
+    values: Floats,
 ) -> Floats:
     """Compute |t| / √(1 + slope t + curvature t²) at t = (value - estimate) / sd, as a z."""
     t = (values - estimate) / sd
-    ratio = np.abs(t) / np.sqrt(np.maximum(1 + slope * t + curvature * t**2, _LEAST_VARIANCE))
+    ratio = np.abs(t) / np.sqrt(np.maximum(1 + slope * t + curvature * t**2, least))
     return -special.ndtri(special.stdtr(dof, -ratio)) if np.isfinite(dof) else ratio

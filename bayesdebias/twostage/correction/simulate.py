@@ -70,6 +70,7 @@ class Refinements:
     least_own: Floats | None = None  # a floor (q, q) for V
     small_sample: SmallSample | None = None
     inverted: Sequence[int] = ()  # the noisy terms, if intervals are to invert a test
+    linear: bool = False  # whether the score is linear in θ
 
 
 def solve(stage: Stage, draws_are_truth: bool, correction: str) -> Solution:
@@ -140,7 +141,12 @@ def infer(
         further = bread @ refinements.variance(solution.theta) @ bread.T
         rest = np.diag(cov - draw_covariance(first) - further)
         tests = inverted_tests(
-            lambda at: rest + first_stage_variances(at), params, cov, refinements.inverted, dof
+            lambda at: rest + first_stage_variances(at),
+            params,
+            cov,
+            refinements.inverted,
+            dof,
+            refinements.linear,
         )
 
     evidence = solution.evidence | {"draws_used": len(means)}

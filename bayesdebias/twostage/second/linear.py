@@ -92,6 +92,14 @@ class CorrectedLeastSquares:
             variance[self._noisy, self._noisy] += symmetric(few.mean(crossed)[0])
         return variance
 
+    def plain_own_variance(self) -> Floats:
+        """Find V under errors of one variance, which heavy-tailed noise cannot upset."""
+        rows, theta = self.rows, self.solution.theta
+        gamma = rows.moving_slopes(theta)
+        squares = rows.weights @ (rows.y - rows.x @ theta) ** 2
+        variance = (squares - gamma @ self._row_noise.sum(axis=2) @ gamma) / rows.nobs
+        return max(variance, 0.0) * (rows.x.T * rows.weights**2) @ rows.x
+
     def noise_in_sandwich(self, theta: Floats, dependence: Dependence) -> Floats:
         """Find the part of Var(E) that the sandwich of the rows already holds."""
         k = len(theta)

@@ -49,12 +49,14 @@ def infer_linear(
         dof,
     )
     first = bread @ (fit.first_stage_variance(solution.theta) + further(solution.theta)) @ bread.T
+    # A few huge noise variances can make Var(E) exceed the total, which would leave V no share.
+    second = np.maximum(cov - first, bread @ fit.plain_own_variance() @ bread.T)
     normal = stream(seed, 3).standard_normal((N_DRAWS, len(params))) @ covariance_root(cov).T
     return Inference(
         params,
         cov,
         params + with_covariance(normal, cov),
-        variance_shares(cov, cov - first, 0 * cov),
+        variance_shares(cov, second, 0 * cov),
         [np.diag(other) for other in others],
         solution.evidence,
         frozenset(),
