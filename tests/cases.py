@@ -33,12 +33,12 @@ class Case:
         return option in signature(self.function).parameters
 
 
-def panel(units=150, periods=6, seed=0):
+def panel(units=150, periods=6, seed=0, related=0.3):
     rng = np.random.default_rng(seed)
     unit, time = np.divmod(np.arange(units * periods), periods)
     effect = rng.normal(size=units)[unit]
     x, w, noise = rng.normal(size=(3, len(unit)))
-    x += 0.3 * effect + 0.5 * np.sin(w)
+    x += related * effect + 0.5 * np.sin(w)
     z = rng.integers(0, 2, len(unit)).astype(float)
     columns = {"id": unit, "t": time, "x": x, "z": z, "w": w, "block": unit // 3}
     return pd.DataFrame(columns).assign(y=0.7 * x - 0.4 * z + effect + noise)
@@ -179,8 +179,8 @@ def cases():
         ),
         "plmm": Case(
             bd.plmm,
-            panel(),
-            {"adjust": ["w"], "repeats": 2},
+            panel(related=0.0),  # random effects must be unrelated to x
+            {"adjust": ["w"], "folds": 2, "repeats": 2},
             "y ~ x + z + (1 | id)",
             ids=("id",),
             parallel={"repeats": 6},
