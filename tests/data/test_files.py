@@ -218,3 +218,25 @@ def test_codes_that_resemble_exponents_and_ids_written_as_floats_survive(read):
         "id": [9007199254740993, 1],
         "x": [1e5, 2],
     }
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [(["(1)", "(2)"], ["(1)", "(2)"]), (["25e3", "5"], [25000, 5]), (["1E100", "5"], [1e100, 5])],
+)
+def test_cells_that_only_resemble_accounts_or_codes(tmp_path, cells, expected):
+    path = tmp_path / "cells.csv"
+    pd.DataFrame({"a": cells, "b": 1}).to_csv(path, index=False)
+    assert bd.read(path)["a"].tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("cell", "missing", "message"),
+    [("1.23457E+17", None, "shortens long ids"), ("NA", [-99], "kept as a label")],
+)
+def test_values_that_may_be_damaged_or_missing_warn(tmp_path, cell, missing, message):
+    path = tmp_path / "cells.csv"
+    other = "north" if missing else cell
+    path.write_text(f"a,b\n{other},1\n{cell},2\n")
+    with pytest.warns(bd.DataWarning, match=message):
+        bd.read(path, missing=missing)

@@ -87,7 +87,7 @@ def test_what_cannot_be_read_is_named(tmp_path, content, advice):
 def test_a_missing_library_is_named_with_its_extra(tmp_path, monkeypatch):
     pyreadstat.write_sav(TABLE, tmp_path / "t.sav")
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(bd.InputError, match=r"SPSS format.*bayesdebias\[formats\]"):
+    with pytest.raises(bd.InputError, match=r"SPSS format.*pip install \"\.\[formats\]"):
         bd.read(tmp_path / "t.sav")
 
 

@@ -13,7 +13,8 @@ _MISSING = [".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "<NA>"]
 # Among words these may be values ("None", "Na"), so they are missing only among numbers.
 MISSING_NUMBER = r"(?i)#?n[./]?a[.n]?|null|none|<na>|\.[a-z._]?|[-–—]|#(div/0|value|num|ref)!"
 # As numbers, these would lose their leading zeros or last digits, or 59491E104 its meaning.
-_CODE = "0[0-9]+|[-+]?[0-9]{19,}|[0-9]{2,}[eE][0-9]+|[0-9][eE][0-9]{3,}"
+_CODE = "0[0-9]+|[-+]?[0-9]{19,}|[0-9]{2,}[eE][0-9]{3,}|[0-9]{4,}[eE][0-9]+|[0-9][eE][0-9]{4,}"
+_SHORTENED = r"[1-9](?:[.,][0-9]{1,5})?E\+1[1-9]"  # how Excel writes a number of 12 digits or more
 _DIGITS = "[-+]?[0-9]+(?:[eE][0-9]+)?"
 _FIRST_CELLS = 50  # tried before the whole column, since most columns fail at once
 _SPACERS = " '’\u00a0\u202f"
@@ -43,7 +44,9 @@ def typed_table(
         values = _typed(cells, texts[name], marks[name], log)
         if values is None:
             values = cells.astype(str)
-            _remark_on_text(values, table[name], missing.usual_among_words, log)
+            _remark_on_text(values, table[name], missing, log)
+        elif values.dtype.kind == "f":
+            _remark_on_shortened(texts[name], log)
         values = values[~missing.marks(values, name)]
         gappy = len(values) < len(table)
         if gappy and values.dtype.kind == "b":
@@ -70,7 +73,8 @@ def _plain_numbers(text: pd.Series, log: WarningLog) -> pd.Series:
     negative = text.str.fullmatch(r"\([0-9.,]+\)|[0-9.,]+-")
     # Among whole numbers, "65-" is as likely an age group.
     amounts = text.str.contains(r"[.,(]").any() and not text.str.match("[-−]").any()
-    if not (amounts and negative.any()):
+    # If all are in brackets, they are labels or standard errors.
+    if not (amounts and negative.any()) or text.str.startswith("(").all():
         return text
     log.warn(
         f"In column {text.name!r}, cells such as {text[negative].iloc[0]!r} were read as negative "
@@ -178,7 +182,20 @@ def _dates(text: pd.Series, log: WarningLog) -> pd.Series | None:
     return readings[0] if readings else None
 
 
-def _remark_on_text(values: pd.Series, cells: pd.Series, usual: bool, log: WarningLog) -> None:
+def _remark_on_shortened(text: pd.Series, log: WarningLog) -> None:
+    if len(text) and _all_match(text, _SHORTENED) and text.duplicated().any():
+        repeated = text[text.duplicated()].iloc[0]
+        log.warn(
+            f"Column {text.name!r} has repeated values such as {repeated!r}, "
+            "as when a spreadsheet shortens long ids. If they are ids, different ones have merged: "
+            "export the column again as text.",
+            DataWarning,
+        )
+
+
+def _remark_on_text(
+    values: pd.Series, cells: pd.Series, missing: MissingCodes, log: WarningLog
+) -> None:
     """Warn where keeping a column as text, or dropping its "NA", may not be what was meant."""
     text = values.astype("string")
     bare = text.str.replace(r"^[$€£]\s*|\s*[$€£%]$", "", regex=True)
@@ -188,6 +205,14 @@ def _remark_on_text(values: pd.Series, cells: pd.Series, usual: bool, log: Warni
         log.warn(
             f"Column {cells.name!r} was kept as text because of {odd.iloc[0]!r} in row "
             f"{odd.index[0]}. Correct such cells, or list them in missing= if they are no values.",
+            DataWarning,
+        )
+    usual = missing.usual_among_words
+    if missing.usual_among_numbers and not usual and (kept := text[text.isin(_MISSING)]).size:
+        log.warn(
+            f"{kept.iloc[0]!r} in column {cells.name!r} was kept as a label, since missing= "
+            "replaces the usual codes in text. List it there if it is no value, or give the codes "
+            "by column.",
             DataWarning,
         )
     if usual and len(text) and (cells == "NA").any() and _all_match(text, "[A-Z]{2}"):

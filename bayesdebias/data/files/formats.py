@@ -94,8 +94,9 @@ def attempt(kind: str, reader: Callable[[bytes], Value], content: bytes) -> Valu
         raise
     except ImportError as error:
         raise InputError(
-            f"It is in the {kind} format, which needs an optional package ({error}). Run "
-            "pip install 'bayesdebias[formats]', or export it as CSV or Stata."
+            f"It is in the {kind} format, which needs an optional package ({error}). In the "
+            'folder of your bayesdebias clone, run pip install ".[formats]"; or export the file '
+            "as CSV or Stata."
         ) from error
     except Exception as error:  # each library has its own exceptions for a damaged file
         raise InputError(
