@@ -11,6 +11,7 @@ import numpy as np
 from bayesdebias._errors import DataWarning, InputError, WarningLog, some
 from bayesdebias.data._columns import independent_columns
 from bayesdebias.data._sample import Sample
+from bayesdebias.data.formulas.references import Reference
 from bayesdebias.data.formulas.text import mask_nested, split_tilde
 from bayesdebias.numerics import Bools, Effects, Floats, column_scales, in_company
 
@@ -85,11 +86,15 @@ def effects_of(sample: Sample, effects: Sequence[str], weights: Floats | None) -
 
 
 def absorbed_columns(
-    values: Floats, names: Sequence[str], effects: Effects | None, log: WarningLog
+    values: Floats,
+    names: Sequence[str],
+    effects: Effects | None,
+    log: WarningLog,
+    references: Sequence[Reference] = (),
 ) -> tuple[Floats, Bools]:
     """Absorb the effects from every column, and mark those that still add something."""
     if effects is None or not len(names):
-        return values, independent_columns(values, names, log)
+        return values, independent_columns(values, names, log, references=references)
     within = effects.absorb(values)
     floor = np.maximum(_SPANNED * values.std(axis=0), _ROUNDING * column_scales(values))
     keep = np.sqrt(np.einsum("ij,ij->j", within, within) / len(within)) > floor
@@ -97,7 +102,8 @@ def absorbed_columns(
         spanned = some((names[int(j)] for j in np.flatnonzero(~keep)), 20)
         log.warn(f"Dropped {spanned}: collinear with the absorbed effects.", DataWarning)
     left = [names[int(j)] for j in np.flatnonzero(keep)]
-    keep[keep] = independent_columns(within if keep.all() else within[:, keep], left, log)
+    varying = within if keep.all() else within[:, keep]
+    keep[keep] = independent_columns(varying, left, log, references=references)
     return within, keep
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -87,7 +87,8 @@ def encode_panel(sample: Sample, unit: Hashable, time: Hashable) -> Panel:
         raise InputError(
             f"Duplicate ({unit}, {time}) pairs: {listed}. Keep one row for each unit and period."
         )
-    return Panel(sample.take(order), Ids(units.codes[order], units.labels), time)
+    sample = replace(sample.take(order), by_time=True)
+    return Panel(sample, Ids(units.codes[order], units.labels), time)
 
 
 def _is_ordered(times: pd.Series) -> bool:
@@ -159,7 +160,7 @@ def _calendar(dates: pd.DatetimeIndex) -> Floats:
     months = np.asarray(dates.year * 12 + dates.month, dtype=float)
     if len(days) > 1 and np.diff(days).min() >= _SHORTEST_MONTH and np.diff(months).min() > 0:
         return months
-    weeks, rest = np.divmod(np.asarray(dates.dayofyear) - 1, 7)
+    weeks, rest = np.divmod(np.asarray(dates.day_of_year) - 1, 7)
     if not rest.any() and weeks.max() < _STATA_WEEKS and dates.is_normalized:
         return 7.0 * (np.asarray(dates.year - dates.year[0]) * _STATA_WEEKS + weeks - weeks[0])
     return days

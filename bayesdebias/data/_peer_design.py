@@ -27,7 +27,7 @@ def peer_design(
     chosen = np.flatnonzero(contextual).tolist()
     values = np.column_stack([own.values, network @ own.values[:, chosen]])
     names = [*own.names, *(f"peer_{own.names[j]}" for j in chosen)]
-    keep = independent_columns(values, names, log, groups, "groups")
+    keep = independent_columns(values, names, log, groups, "groups", references=own.references)
     position = {int(j): i for i, j in enumerate(np.flatnonzero(keep))}
     peers = {j: position.get(len(own.names) + i) for i, j in enumerate(chosen)}
     slopes = [j for j, term in enumerate(own.terms) if j in position and term != "1"]

@@ -32,6 +32,8 @@ class Sample:
     source: pd.DataFrame  # the same columns with every row, missing values included
     context: Mapping[str, Any]  # the user's functions and constants that the formula names
     codes: Mapping[Hashable, Codes] = field(default_factory=dict)  # behind a file's labels
+    log: WarningLog = field(default_factory=WarningLog)
+    by_time: bool = False  # whether the rows have been sorted by unit and time
 
     @property
     def nobs(self) -> int:
@@ -72,9 +74,12 @@ class Sample:
         even if the user wrote ``0 +``, and the constant column is left out. More than
         ``max_terms`` columns, the constant aside, are refused before they are built.
         """
+        side = side if intercept else f"{side} + 1"
+        matrix = build_matrix(side, self.frame, self.context, max_terms, self._row_order())
+        for expression in matrix.ordered:
+            self._warn_of_order(expression)
         if intercept:
-            return build_matrix(side, self.frame, self.context, max_terms)
-        matrix = build_matrix(f"{side} + 1", self.frame, self.context, max_terms)
+            return matrix
         return matrix.select(np.array([term != "1" for term in matrix.terms]))
 
     def width(self, side: str) -> int:
@@ -83,7 +88,10 @@ class Sample:
 
     def outcome(self, side: str) -> pd.Series:
         """Evaluate the left side of a formula, for the functions of ``_outcomes``."""
-        return evaluate_outcome(side, self.frame, self.context)
+        outcome, ordered = evaluate_outcome(side, self.frame, self.context, self._row_order())
+        if ordered:
+            self._warn_of_order(str(outcome.name))
+        return outcome
 
     def ids(self, name: Hashable) -> Ids:
         """Code a column of ids by sorted label."""
@@ -115,6 +123,18 @@ class Sample:
         )
         check_cluster_count(ids.count, name, log)
         return codes
+
+    def _row_order(self) -> Ints:
+        return np.arange(self.nobs) if self.by_time else np.argsort(self.rows, kind="stable")
+
+    def _warn_of_order(self, expression: str) -> None:
+        order = "sorted by unit and time" if self.by_time else "in the table's order"
+        self.log.warn(
+            f"The term {expression!r} depends on the order of the rows. It was computed on the "
+            f"rows that the fit uses, {order}, and runs across units unless it groups by them. "
+            "To be sure of it, compute it as a column first.",
+            DataWarning,
+        )
 
 
 def select_rows(
@@ -180,7 +200,7 @@ def select_rows(
         if name in codes and (name in by_side[0] or complete[name].dtype.kind in "if")
     ]
     warn_of_no_answers({name: no_answers(complete[name], codes[name]) for name in measured}, log)
-    return Sample(complete, rows, source, context, codes)
+    return Sample(complete, rows, source, context, codes, log)
 
 
 def per_unit(values: Floats, units: Ids, what: str) -> Floats:

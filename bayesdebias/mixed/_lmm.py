@@ -101,7 +101,7 @@ def _read(
 ) -> LinearProblem:
     clusters = model.clusters(cluster, log, small_sample)
     x = model.matrix(fixed)
-    x = x.select(independent_columns(x.values, x.names, log))
+    x = x.select(independent_columns(x.values, x.names, log, references=x.references))
     if not x.names:
         raise InputError("The formula has no fixed term. Keep at least the intercept.")
     data = stack_data(model, x)

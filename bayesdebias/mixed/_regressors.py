@@ -100,7 +100,7 @@ def _written(factor: Factor) -> str:
 
 
 def _redundant(x: Matrix, w: pd.DataFrame, functions: list[Floats]) -> Bools:
-    """Mark the columns that complete a function of W; of one term's, its first, as a reference."""
+    """Mark the columns that complete a function of W; of one term's, its reference or first."""
     if len(x.names) == 1:
         return np.zeros(1, dtype=bool)
     few = {name: "category" for name, v in w.items() if 2 < v.nunique() <= _FEW_VALUES}
@@ -108,7 +108,10 @@ def _redundant(x: Matrix, w: pd.DataFrame, functions: list[Floats]) -> Bools:
     # A lone step in such a variable is identified where g is taken to be smooth, so it is kept.
     if _vanished(x.values, left).any() or not _can_project(w.astype(few), functions):
         left = _left_by(x.values, w, *functions)
-    order = sorted(range(len(x.names)), key=lambda j: (x.terms.index(x.terms[j]), -j))
+    named = {name for reference in x.references for name in reference.at_level}
+    order = sorted(
+        range(len(x.names)), key=lambda j: (x.terms.index(x.terms[j]), x.names[j] in named, -j)
+    )
     redundant = np.empty(len(order), dtype=bool)
     redundant[order] = ~_independent(left[:, order])
     return redundant

@@ -126,7 +126,9 @@ def read_variables(
     chosen = contextual_columns(matrix, contextual)
     _check_cells(sample.nobs, len(chosen) + chosen.sum())
     within = None if groups is None else groups.codes
-    keep = independent_columns(matrix.values, matrix.names, log, within, "groups")
+    keep = independent_columns(
+        matrix.values, matrix.names, log, within, "groups", references=matrix.references
+    )
     matrix = matrix.select(keep)
     count = len(matrix.names) + chosen[keep].sum()
     room = sample.nobs - (0 if groups is None else groups.count)

@@ -25,6 +25,16 @@ FRAME = pd.DataFrame(
 X, Z, K, D, G = (FRAME[name].to_numpy() for name in FRAME)
 
 
+def event_study():
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"id": np.arange(800) // 4, "k": np.arange(800) % 4})
+    data["treated"] = data["id"] % 2
+    data["z"] = rng.normal(size=800)
+    data["x"] = data["z"] + rng.normal(size=800)
+    effects = np.repeat(rng.normal(0, 0.5, 200), 4)
+    return data.assign(y=effects + 0.5 * data["treated"] * (data["k"] > 1) + rng.normal(size=800))
+
+
 def matrix(side, data=FRAME, **options):
     return select_rows(data, WarningLog(), formulas=[side]).matrix(side, **options)
 
@@ -46,6 +56,14 @@ def outcome(formula, data=FRAME):
         "I((x > 2) & (z > 2)) + I(~(x > 2))",
         "g * C(k, Treatment(2)) + C(d, levels=[1, 0])",
         "np.where(g == 'a', x, 0) + x.clip(1.5)",
+        "x:C(g, Treatment('b'))",
+        "C(g, Treatment('b')) / x",
+        "g + x %in% g",
+        "d * d + g:g + d**2 + x / d",
+        "C(`g`) + I(`x` + 1)",
+        "I((x > 2) ^ (z > 2)) + C((x > 2) * (z > 2))",
+        "I(k & 2) + I(k & 1 > 0)",
+        "x.map(lambda v: (v > 1.5) & (v < 2))",
     ],
 )
 def test_formulaics_own_syntax_gives_its_names_and_values(side):
@@ -96,14 +114,11 @@ def test_an_outcome_keeps_the_order_of_its_stated_levels():
         ("log(x)^2", "I(log(x)**2)"),
         ("x^0.5", "I(x**0.5)"),
         ("x^-1", "I(x**-1)"),
-        ("(x*z)^2", "I((x*z)**2)"),
         ("x - 11", "I(x - 11)"),
-        ("x - z", "I(x - z)"),
         ("x / 100", "I(x / 100)"),
         ("2 * x", "I(2 * x)"),
         ("z * (1 - d)", "I(1 - d)"),
         ("z:(x - 1)", "I(x - 1)"),
-        ("-x", "I(- x)"),
     ],
 )
 def test_arithmetic_that_would_be_dropped_is_refused_with_a_form_that_works(side, form):
@@ -113,7 +128,9 @@ def test_arithmetic_that_would_be_dropped_is_refused_with_a_form_that_works(side
     assert len(matrix(form).names) == 2
 
 
-@pytest.mark.parametrize("side", ["x / z", "log(x) / z", "x:z:x", "x * (x + z)", "(x - 1)", "2:z"])
+@pytest.mark.parametrize(
+    "side", ["x / z", "log(x) / z", "x:z:x", "x * (x + z)", "(x - 1)", "2:z", "x - z", "(x*z)^2"]
+)
 def test_operators_between_numbers_that_are_not_arithmetic_warn(side):
     with pytest.warns(bd.DataWarning, match=r"write I\("):
         matrix(side)
@@ -178,9 +195,7 @@ def test_dotted_and_keyword_names_work_inside_calls(name, quote):
         ("I(k & d)", "need comparisons"),
         ("cut(x, c(0, 2))", "no category"),
         ("mean(x)", "a value for each row"),
-        ("x.cummax()", "order of the rows"),
-        ("I(x - x.iloc[0])", "order of the rows"),
-        ("np.roll(x, 1)", "order of the rows"),
+        ("x.cumsum()", "order of the rows"),
         ("relevel(g, 'e')", "not among the levels"),
         ("np.maximum(x, z, k)", "takes only 2"),
         ("x z", "operator is missing"),
@@ -240,11 +255,59 @@ def test_another_table_must_have_the_same_types_and_levels(side, other):
 @pytest.mark.parametrize(
     "coded", ["C(k, contr.treatment(1))", "C(k, Treatment(reference=1))", "relevel(factor(k), 1)"]
 )
-def test_a_named_reference_is_left_out_of_an_interaction(coded):
-    got = matrix(f"C(k) + x:{coded}")
-    assert [name[-5:] for name in got.names[4:]] == ["x", "[T.0]", "[T.2]", "[T.3]"]
-    full = matrix("C(k) + x:C(k)").values
-    assert np.linalg.matrix_rank(np.hstack([got.values, full])) == len(got.names) == full.shape[1]
+def test_an_event_study_leaves_out_the_named_period(coded):
+    data = event_study()
+    dummies = " + ".join(f"I(treated * (k == {k}))" for k in (0, 2, 3))
+    for fit in (
+        lambda terms: bd.iv(f"y ~ {terms} | id + k | x ~ z", data),
+        lambda terms: bd.afd(f"y > 0 ~ C(k) + {terms}", data, unit="id", order=1),
+        lambda terms: bd.orthogonal_panel(
+            f"y ~ C(k) + {terms}", data, unit="id", family="gaussian"
+        ),
+    ):
+        got = fit(f"treated:{coded}").params.filter(like="treated")
+        assert [name[-3:] for name in got.index] == ["[0]", "[2]", "[3]"]
+        np.testing.assert_allclose(got, fit(dummies).params.filter(like="treated"), rtol=1e-4)
+
+
+def test_a_reference_that_nothing_leaves_out_warns():
+    data = event_study()
+    with pytest.warns(bd.DataWarning, match="has no effect.*add 'x' as a term"):
+        got = bd.lmm("y ~ x:C(k, Treatment(1)) + (1 | id)", data)
+    np.testing.assert_allclose(got.params, bd.lmm("y ~ x:C(k) + (1 | id)", data).params)
+    assert len(bd.lmm("y ~ C(k, Treatment(1)) / x + (1 | id)", data).params) == 8
+
+
+@pytest.mark.parametrize(
+    ("side", "message"),
+    [("x + d - z", "does not subtract"), ("x * z - x:d", "spelling"), ("x %in% g", "R does not")],
+)
+def test_a_doubtful_formula_keeps_formulaics_terms(side, message):
+    with pytest.warns(bd.DataWarning, match=message):
+        got = matrix(side)
+    assert got.names == tuple(formulaic.model_matrix(side, FRAME).columns)
+
+
+@pytest.mark.parametrize("term", ["I(x.groupby(g).cummax())", "C(d.groupby(g).cummax())"])
+def test_a_term_that_depends_on_row_order_takes_the_tables(term):
+    sample = select_rows(FRAME, WarningLog(), formulas=[term]).sorted("g")
+    with pytest.warns(bd.DataWarning, match="in the table's order"):
+        got = sample.matrix(term)
+    expected = formulaic.model_matrix(term, FRAME).to_numpy(float)[sample.rows]
+    np.testing.assert_array_equal(got.values, expected)
+    np.testing.assert_array_equal(got.evaluate(sample.frame), expected)
+    with pytest.raises(bd.InputError, match="reads other rows"):
+        got.evaluate(sample.frame.iloc[:9], refit=True)
+
+
+def test_in_a_panel_it_takes_the_order_of_the_periods():
+    data = event_study().assign(record=lambda t: t["x"].groupby(t["id"]).cummax())
+    options = {"unit": "id", "time": "k", "family": "gaussian"}
+    with pytest.warns(bd.DataWarning, match="sorted by unit and time"):
+        got = bd.orthogonal_panel("y ~ x.groupby(id).cummax()", data.iloc[::-1], **options)
+    np.testing.assert_allclose(
+        got.params, bd.orthogonal_panel("y ~ record", data, **options).params
+    )
 
 
 @pytest.mark.parametrize("labels", [["0", "1", "2", "3+"], ["K", "1", "2", "3"]])
@@ -294,6 +357,10 @@ def written(tree, least=0):
     return f"({text})" if level < least else text
 
 
+def has_square(terms):
+    return bool(set().union(*terms) - {"d", "g", "factor(k)"})
+
+
 def r_terms(tree, state, adding=True):
     """Follow terms.formula: a 0 or 1 anywhere sets the intercept, and makes no term."""
     if tree in ("0", "1"):
@@ -308,12 +375,12 @@ def r_terms(tree, state, adding=True):
         made = left
         for _ in range(int(b) - 1):
             made = {s | t for s in made for t in left}
-        state["lost"] |= made == left
+        state["lost"] |= made == left and has_square(left)
         return made
     right = r_terms(b, state, adding != (operator == "-"))
     crossed = {s | t for s in left for t in right}
     state["lost"] |= operator == "-" and not right <= left
-    state["lost"] |= operator in "*:" and len(left) == 1 and left == right
+    state["lost"] |= operator in "*:" and len(left) == 1 and left == right and has_square(left)
     return {
         "+": left | right,
         "-": left - right,

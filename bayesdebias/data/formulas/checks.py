@@ -16,16 +16,21 @@ _NO_VALUE = re.compile(r"(?i)\W*|#?n\W?a\W?n?|null|missing|\.[a-z]|#.*")
 
 
 def warn_of_doubts(side: str, frame: pd.DataFrame, log: WarningLog) -> None:
-    """Warn where an operator between numbers does something other than arithmetic."""
+    """Warn, or refuse, where an operator between numbers does something other than arithmetic."""
     for doubt in doubts(side):
         fewest = 3 if doubt.harmless_if_binary else 0
-        if all(_is_number(factor, frame, fewest) for factor in doubt.factors):
-            arithmetic = doubt.text.replace("^", "**").replace(":", " * ")
-            log.warn(
-                f"The formula reads {doubt.text!r} {doubt.reading}. For arithmetic, write "
-                f"I({arithmetic}); otherwise spell out the terms with '+' and ':'.",
-                DataWarning,
-            )
+        numbers = all(_is_number(factor, frame, fewest) for factor in doubt.factors)
+        if not numbers or any(_is_flag(factor, frame) for factor in doubt.divisors):
+            continue
+        arithmetic = doubt.text.replace("^", "**").replace(":", " * ")
+        remedy = doubt.remedy or (
+            f"For arithmetic, write I({arithmetic}); otherwise spell out the terms with '+' and "
+            "':'."
+        )
+        message = f"The formula reads {doubt.text!r} {doubt.reading}. {remedy}"
+        if doubt.fatal:
+            raise InputError(message)
+        log.warn(message, DataWarning)
 
 
 def formula_types(frame: pd.DataFrame, found: Variables) -> pd.DataFrame:
@@ -57,6 +62,10 @@ def _is_number(factor: Factor, frame: pd.DataFrame, fewest_values: int) -> bool:
         for name in found.used
         if name in frame.columns
     )
+
+
+def _is_flag(factor: Factor, frame: pd.DataFrame) -> bool:
+    return factor.expr in frame.columns and set(frame[factor.expr].unique()) == {0, 1}
 
 
 def _refuse_numbers_as_text(values: pd.Series) -> None:

@@ -38,7 +38,7 @@ _TOKEN = re.compile(
 def as_python(code: str) -> str:
     """Rewrite a term's code as Python, with odd names in backticks. This is the term's name."""
     try:
-        read = _FromR().visit(_parse(_TOKEN.sub(_translate, code)))
+        read = _only_python(code) or _FromR().visit(_parse(_TOKEN.sub(_translate, code)))
     except (SyntaxError, ValueError):
         raise InputError(
             f"Cannot read {code!r} in the formula. Check its brackets and operators, and put "
@@ -76,10 +76,42 @@ def _parse(code: str) -> ast.expr:
     return ast.parse(f"({code.strip()})", mode="eval").body
 
 
+def _only_python(code: str) -> ast.expr | None:
+    """Read operators as Python does in a lambda, a bit mask, or ^ between comparisons."""
+    try:
+        tree = _parse(_TOKEN.sub(lambda m: m[0] if m[0] in _OPERATORS else _translate(m), code))
+    except SyntaxError:
+        return None
+    nodes = list(ast.walk(tree))
+    carets = [n for n in nodes if isinstance(n, ast.BinOp) and isinstance(n.op, ast.BitXor)]
+    if carets:
+        return tree if all(map(_is_logical, carets)) else None
+    if any(map(_tests_bits, nodes)):
+        return tree
+    inner = [part for n in nodes if isinstance(n, INNER_SCOPES) for part in ast.walk(n)]
+    return tree if any(isinstance(n, ast.BitAnd | ast.BitOr) for n in inner) else None
+
+
+def _tests_bits(node: ast.AST) -> bool:
+    """Recognise ``status & 4 > 0``, where R's reading would compare two constants."""
+    match node:
+        case ast.Compare(ast.BinOp(_, ast.BitAnd(), ast.Constant()), [_], [ast.Constant()]):
+            return True
+    return False
+
+
+def _is_logical(node: ast.AST) -> bool:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr | ast.BitXor):
+        return _is_logical(node.left) and _is_logical(node.right)
+    if isinstance(node, ast.UnaryOp):
+        return isinstance(node.op, ast.Invert)
+    return isinstance(node, ast.Compare) or called(node) in ("isin", "between")
+
+
 def _translate(match: re.Match[str]) -> str:
     text = match[0]
     if match["quoted"]:
-        return _escape(text[1:-1]) if text[0] == "`" else text
+        return _stand_in(text[1:-1]) if text[0] == "`" else text
     if not match["name"]:
         return _OPERATORS[text]
     following = match.string[match.end() :].lstrip()
@@ -106,7 +138,11 @@ def _is_python_name(name: str) -> bool:
 
 
 def _escape(name: str) -> str:
-    return f" {name if _is_python_name(name) else _ESCAPED + name.encode().hex()} "
+    return f" {name} " if _is_python_name(name) else _stand_in(name)
+
+
+def _stand_in(name: str) -> str:
+    return f" {_ESCAPED}{name.encode().hex()} "
 
 
 def _unescape(name: str) -> str:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import FactorValues
 from formulaic.parser.types import Factor, Term
 from numpy.typing import ArrayLike
 
@@ -19,8 +20,8 @@ from bayesdebias.data._options import check_size
 from bayesdebias.data.formulas.checks import formula_types
 from bayesdebias.data.formulas.expressions import INNER_SCOPES, called, dotted_name, syntax_tree
 from bayesdebias.data.formulas.functions import BASES, CONSTANTS, FUNCTIONS, R_FUNCTIONS
-from bayesdebias.data.formulas.variables import Variables, order_error, variables
-from bayesdebias.numerics import stream
+from bayesdebias.data.formulas.variables import Variables, variables
+from bayesdebias.numerics import Ints, stream
 
 MAX_BASIS_COLUMNS = 200  # of one polynomial or spline
 _SAME = 1e-8  # relative change in a term that is only the rounding of sums in another order
@@ -41,6 +42,7 @@ class FittedFactor:
     memory: dict[int, Any] = field(default_factory=dict)  # centres, knots and means, by call
     summarised: frozenset[str] = frozenset()  # columns whose other rows a row's value reads
     entangled: pd.DataFrame | None = None  # the fit's columns, if that reading cannot be frozen
+    order: Ints | None = None  # in which it took those rows, if that matters
 
     def evaluate(self, frame: pd.DataFrame, context: Mapping[str, Any], refit: bool) -> Value:
         """Evaluate on other rows, with the fit's centres and knots unless ``refit``."""
@@ -53,18 +55,24 @@ class FittedFactor:
         if self.is_column:
             return _as_column(frame[self.expression])
         columns = _typed(frame, self.found)
-        if not refit and self.entangled is not None and not _same_table(columns, self.entangled):
+        tied = not refit or self.order is not None
+        if tied and self.entangled is not None and not _same_table(columns, self.entangled):
             raise InputError(
                 f"The term {self.expression!r} reads other rows than its own, so it cannot be "
                 "evaluated at other values. Compute it as a column first."
             )
+        if self.order is not None:
+            return _in_order(self, columns, context)
         return _Run(self, columns, context, {} if refit else copy.copy(self.memory)).value()
 
 
 def fit_factor(
-    factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any]
+    factor: Factor, frame: pd.DataFrame, context: Mapping[str, Any], order: Ints | None = None
 ) -> tuple[FittedFactor, Value]:
-    """Evaluate a factor on the rows of the fit, and find out whether it reads other rows."""
+    """Evaluate a factor on the rows of the fit, and find out whether it reads other rows.
+
+    One that depends on their order, such as a running maximum, takes them in ``order``.
+    """
     found = variables([Term([factor])], frame.columns)
     if factor.eval_method is Factor.EvalMethod.LOOKUP:
         values = frame[factor.expr]
@@ -76,7 +84,14 @@ def fit_factor(
     kinds = {name: _kind(columns[name]) for name in columns}
     run = _Run(FittedFactor(factor.expr, False, found, kinds), columns, context, {})
     value = run.value()
-    entangled = not _is_by_row(factor.expr, context) and run.reads_other_rows(value)
+    by_row = _is_by_row(factor.expr, context)
+    if not by_row and run.reads_order(value):
+        order = np.arange(len(frame)) if order is None else order
+        fitted = FittedFactor(
+            factor.expr, False, found, kinds, {}, frozenset(kinds), columns, order
+        )
+        return fitted, _in_order(fitted, columns, context)
+    entangled = not by_row and run.reads_other_rows(value)
     summarised = frozenset(kinds if entangled else run.summarised)
     kept = columns if entangled else None
     return FittedFactor(factor.expr, False, found, kinds, run.memory, summarised, kept), value
@@ -115,7 +130,7 @@ class _Run:
         expression = self.factor.expression
         scope = {**CONSTANTS, **R_FUNCTIONS, **self.context, **FUNCTIONS}
         scope |= {_COLUMN + name: values for name, values in self.columns.items()}
-        scope |= {"_call": self._call, "_number": _number, "_flag": _flag}
+        scope |= {"_call": self._call, "_number": _number, "_flag": _flag, "_bits": _bits}
         try:
             with np.errstate(all="ignore"):
                 value = eval(_compile(expression, tuple(self.columns)), scope)
@@ -128,12 +143,14 @@ class _Run:
             ) from error
         return self._checked(value)
 
+    def reads_order(self, value: Value) -> bool:
+        """Try the rows in another order."""
+        return not self._gives(as_columns(value), stream(0).permutation(len(self.columns)), {})
+
     def reads_other_rows(self, value: Value) -> bool:
-        """Try the rows in another order, which must not matter, and then in two halves."""
+        """Try the rows in two halves."""
         order = stream(0).permutation(len(self.columns))
         expected = as_columns(value)
-        if not self._gives(expected, order, {}):
-            raise order_error(self.factor.expression)
         halves = np.array_split(order, 2) if len(order) > 1 else []
         return not all(self._gives(expected, half, copy.copy(self.memory)) for half in halves)
 
@@ -203,6 +220,24 @@ class _Run:
         return value
 
 
+def _in_order(factor: FittedFactor, columns: pd.DataFrame, context: Mapping[str, Any]) -> Value:
+    """Evaluate on the rows in the factor's order, and put the values back in theirs."""
+    assert factor.order is not None
+    value = _Run(factor, columns.iloc[factor.order].reset_index(drop=True), context, {}).value()
+    back = np.argsort(factor.order)
+
+    def restored(part: Value) -> Value:
+        part = getattr(part, "__wrapped__", part)
+        if isinstance(part, dict):
+            return {name: restored(column) for name, column in part.items()}
+        if isinstance(part, pd.Series | pd.DataFrame):
+            return part.iloc[back].set_axis(columns.index)
+        return np.asarray(part)[back]
+
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    return restored(value) if metadata is None else FactorValues(restored(value), metadata=metadata)
+
+
 class _Rewrite(ast.NodeTransformer):
     """Route a factor's calls and operators through the run, and mark its columns."""
 
@@ -246,7 +281,13 @@ class _Rewrite(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         self.generic_visit(node)
-        kind = "_flag" if isinstance(node.op, ast.BitAnd | ast.BitOr) else "_number"
+        if isinstance(node.op, ast.BitXor | ast.Mult):  # of two flags, these give a flag
+            return node
+        kind = "_number"
+        if isinstance(node.op, ast.BitAnd | ast.BitOr):
+            sides = (node.left, node.right)
+            is_mask = any(type(getattr(side, "value", None)) is int for side in sides)
+            kind = "_bits" if is_mask else "_flag"
         return ast.BinOp(_helper(kind, node.left), node.op, _helper(kind, node.right))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
@@ -277,6 +318,13 @@ def _flag(value: ArrayLike) -> ArrayLike:
     if np.asarray(value).dtype.kind != "b" and not np.isin(value, (0, 1)).all():
         raise ValueError("&, | and ! need comparisons such as (x > 0), or columns of 0 and 1")
     return value.astype(bool) if isinstance(value, pd.Series) else np.asarray(value, dtype=bool)
+
+
+def _bits(value: Any) -> Any:
+    """Give the whole numbers that a bit mask, as in ``status & 4``, applies to."""
+    if np.any(np.asarray(value) % 1):
+        raise ValueError("a bit mask needs whole numbers")
+    return value.astype(np.int64) if hasattr(value, "astype") else value
 
 
 def _is_summary(value: object, n_rows: int) -> bool:

@@ -27,6 +27,7 @@ POINTERS = {
     "i": "Write C(g) for dummies, or x:C(g, Treatment(reference)) for an interaction.",
     "cbind": "Fit one outcome at a time, and list regressors with '+'.",
     "is_na": "Rows with a missing value are dropped, so compute the indicator as a column.",
+    "lead": "Compute leads as columns.",
     "ln": "Write log(x).",
 }
 

@@ -16,9 +16,10 @@ from bayesdebias._errors import InputError, some
 from bayesdebias.data._frame import check_finite
 from bayesdebias.data._options import check_size
 from bayesdebias.data.formulas.factors import FittedFactor, Value, as_columns, fit_factor, labels_of
+from bayesdebias.data.formulas.references import Reference, find_references
 from bayesdebias.data.formulas.terms import parse
 from bayesdebias.data.formulas.variables import variables
-from bayesdebias.numerics import Bools, Floats
+from bayesdebias.numerics import Bools, Floats, Ints
 
 MAX_DESIGN_CELLS = 500_000_000
 MAX_DESIGN_COLUMNS = 25_000
@@ -36,11 +37,17 @@ class Matrix:
     spec: Any  # formulaic's ModelSpec
     context: Mapping[str, Any]  # the user's functions and constants
     factors: Mapping[str, FittedFactor]  # by expression; none if the terms are plain columns
+    references: tuple[Reference, ...] = ()
 
     @property
     def summarised(self) -> frozenset[str]:
         """The columns whose other rows some term reads, as ``scale(x)`` and ``x.mean()`` do."""
         return frozenset().union(*(factor.summarised for factor in self._factors_in_use()))
+
+    @property
+    def ordered(self) -> list[str]:
+        """The factors that depend on the order of the rows."""
+        return [name for name, factor in self.factors.items() if factor.order is not None]
 
     def select(self, keep: Bools) -> "Matrix":
         """Keep the columns marked true."""
@@ -105,9 +112,16 @@ class _Evaluated(Factor):
 
 
 def build_matrix(
-    side: str, frame: pd.DataFrame, context: Mapping[str, Any], max_terms: int | None = None
+    side: str,
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    max_terms: int | None = None,
+    order: Ints | None = None,
 ) -> Matrix:
-    """Evaluate the right side of a formula on complete rows, after checking its size."""
+    """Evaluate the right side of a formula on complete rows, after checking its size.
+
+    A term that depends on the order of the rows takes them in ``order``.
+    """
     terms = parse(side)
     numeric = {name for name, dtype in frame.dtypes.items() if dtype.kind in "biuf"}
     if all(_is_plain(term, numeric) for term in terms):
@@ -119,7 +133,7 @@ def build_matrix(
         values = _plain_values(names, frame)
         matrix = Matrix(values, names, tuple(map(str, terms)), behind, spec, context, {})
     else:
-        matrix = _encoded_matrix(list(terms), frame, context, max_terms)
+        matrix = _encoded_matrix(list(terms), frame, context, max_terms, order)
     for j in np.flatnonzero(~np.isfinite(matrix.values).all(axis=0)).tolist():
         check_finite(matrix.values[:, j], f"The term {matrix.names[j]!r}")
     return matrix
@@ -134,32 +148,42 @@ def count_columns(side: str, frame: pd.DataFrame, context: Mapping[str, Any]) ->
     return _width(terms, _fit_factors(terms, frame, context)[1])
 
 
-def evaluate_outcome(side: str, frame: pd.DataFrame, context: Mapping[str, Any]) -> pd.Series:
-    """Evaluate the left side of a formula; a plain column keeps its labels and type."""
+def evaluate_outcome(
+    side: str, frame: pd.DataFrame, context: Mapping[str, Any], order: Ints
+) -> tuple[pd.Series, bool]:
+    """Evaluate the left side of a formula, and tell whether the order of the rows mattered.
+
+    A plain column keeps its labels and type.
+    """
     terms = parse(f"0 + {side}")
     found = variables(terms, frame.columns)
     if len(terms) == 1 and len(terms[0].factors) == 1 and terms[0].degree:
         if len(found.used) == 1 and found.bare:
-            return frame[found.used[0]]
+            return frame[found.used[0]], False
         (factor,) = terms[0].factors
-        value = fit_factor(factor, frame, context)[1]
+        fitted, value = fit_factor(factor, frame, context, order)
+        ordered = fitted.order is not None
         labels = labels_of(value)
         if labels is not None:
             name = next(iter(found.categorical)) if len(found.categorical) == 1 else factor.expr
-            return labels.set_axis(frame.index).rename(name)
+            return labels.set_axis(frame.index).rename(name), ordered
         if as_columns(value).shape[1] == 1:
             values = as_columns(value)[:, 0].astype(float)
             check_finite(values, f"The term {factor.expr!r}")
-            return pd.Series(values, index=frame.index, name=factor.expr)
+            return pd.Series(values, index=frame.index, name=factor.expr), ordered
     raise InputError(
         f"The left side of the formula must be one outcome, but is {side!r}. Fit one at a time."
     )
 
 
 def _encoded_matrix(
-    terms: list[Term], frame: pd.DataFrame, context: Mapping[str, Any], max_terms: int | None
+    terms: list[Term],
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    max_terms: int | None,
+    order: Ints | None,
 ) -> Matrix:
-    factors, evaluated = _fit_factors(terms, frame, context)
+    factors, evaluated = _fit_factors(terms, frame, context, order)
     _check_width(_width(terms, evaluated), len(frame), max_terms)
     formula = formulaic.SimpleFormula([Term(map(_for_lookup, term.factors)) for term in terms])
     made = _materialize(formula, evaluated, frame.index)
@@ -182,17 +206,19 @@ def _encoded_matrix(
         for term in origin
     )
     labels = tuple(map(str, origin))
-    return Matrix(values, tuple(names), labels, behind, made.model_spec, context, factors)
+    spec = made.model_spec
+    references = find_references(spec, [name for name in factors if not factors[name].is_column])
+    return Matrix(values, tuple(names), labels, behind, spec, context, factors, references)
 
 
 def _fit_factors(
-    terms: list[Term], frame: pd.DataFrame, context: Mapping[str, Any]
+    terms: list[Term], frame: pd.DataFrame, context: Mapping[str, Any], order: Ints | None = None
 ) -> tuple[dict[str, FittedFactor], dict[str, Value]]:
     factors = {}
     evaluated = {}
     for factor in dict.fromkeys(factor for term in terms for factor in term.factors):
         if factor.eval_method is not Factor.EvalMethod.LITERAL:
-            factors[factor.expr], evaluated[factor.expr] = fit_factor(factor, frame, context)
+            factors[factor.expr], evaluated[factor.expr] = fit_factor(factor, frame, context, order)
     return factors, evaluated
 
 

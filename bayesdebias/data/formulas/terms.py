@@ -4,7 +4,6 @@ R and formulaic both drop ``x^2``, ``x - 11`` and the like without a word, and t
 longer show it. So the expansion is done here, where each operator can be seen to have an effect.
 """
 
-import ast
 import functools
 import re
 from collections.abc import Iterable, Sequence
@@ -14,8 +13,8 @@ from typing import NamedTuple
 from formulaic import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
-from bayesdebias._errors import InputError
-from bayesdebias.data.formulas.expressions import as_python, called, syntax_tree
+from bayesdebias._errors import InputError, some
+from bayesdebias.data.formulas.expressions import as_python
 from bayesdebias.data.formulas.text import OPERAND, mask_nested
 
 MAX_FORMULA_TERMS = 5000
@@ -35,7 +34,10 @@ class Doubt(NamedTuple):
     text: str
     reading: str  # what the formula takes it for
     factors: tuple[Factor, ...]
-    harmless_if_binary: bool = False
+    harmless_if_binary: bool = False  # the square of a two-valued factor adds nothing
+    divisors: tuple[Factor, ...] = ()  # nobody means a ratio if one of these is a flag
+    fatal: bool = False  # it can have meant nothing but arithmetic
+    remedy: str = ""  # other than I()
 
 
 def parse(side: str) -> SimpleFormula:
@@ -52,7 +54,13 @@ def doubts(side: str) -> tuple[Doubt, ...]:
 def _expand(side: str) -> tuple[SimpleFormula, tuple[Doubt, ...]]:
     expansion = _Expansion()
     terms = expansion.sum(expansion.tokens(side), {_ONE: None})
-    return SimpleFormula(list(_with_reference_margins(terms))), tuple(expansion.doubts)
+    if "%in%" in side:
+        as_in_r = _Expansion(in_adds_outer=False).sum(expansion.tokens(side), {_ONE: None})
+        if added := [term for term in terms if term not in as_in_r]:
+            reading = f"as bringing in {some(map(str, added))} as well, which R does not"
+            remedy = "Write a/b for a + a:b, or a:b for the interaction alone."
+            expansion.doubts.append(Doubt("%in%", reading, (), remedy=remedy))
+    return SimpleFormula(list(terms)), tuple(expansion.doubts)
 
 
 @dataclass
@@ -60,6 +68,7 @@ class _Expansion:
     """A recursive descent, with a method for each level of R's precedence."""
 
     doubts: list[Doubt] = field(default_factory=list)
+    in_adds_outer: bool = True
     products: int = 0
     depth: int = 0
     intercepts_removed: int = 0
@@ -95,13 +104,13 @@ class _Expansion:
                 terms |= self.product(part)
             else:
                 removed = self.product(part)
-                if not removed.keys() <= terms.keys():
-                    raise _arithmetic(
-                        _with_previous(parts, place),
-                        "would remove a term that is not there, since '-' does not subtract",
-                    )
+                if absent := [term for term in removed if term not in terms]:
+                    text = _with_previous(parts, place)
+                    if self.depth and _number(parts[place - 1][1]) == 1:  # as in z * (1 - d)
+                        raise _arithmetic(text, "does not subtract")
+                    self.doubts.append(_nothing_to_remove(text, absent))
                 for term in removed:
-                    del terms[term]
+                    terms.pop(term, None)
             _check_count(len(terms))
             adding = True
         return terms
@@ -119,27 +128,31 @@ class _Expansion:
                 terms = terms | right | self._cross(terms, right, text)
             else:
                 reading = "as nesting, a + a:b, and not as a ratio"
-                self.doubts.append(Doubt(text, reading, _factors([*terms, *right])))
+                factors = _factors([*terms, *right])
+                self.doubts.append(Doubt(text, reading, factors, divisors=_factors(right)))
                 terms = terms | self._cross({Term(_factors(terms)): None}, right, text)
         return terms
 
     def nesting(self, tokens: Sequence[str]) -> Terms:
-        """Expand ``b %in% a`` to ``a:b``."""
+        """Expand ``b %in% a`` to ``a + a:b``, as formulaic does."""
         (_, first), *others = _split(tokens, ("%in%",))
         terms = self.interaction(first)
         for _, part in others:
-            outer = Term(_factors(self.interaction(part)))
-            terms = self._cross({outer: None}, terms, _text(tokens))
+            outer = self.interaction(part)
+            terms = self._cross({Term(_factors(outer)): None}, terms, _text(tokens))
+            if self.in_adds_outer:
+                terms = outer | terms
         return terms
 
     def interaction(self, tokens: Sequence[str]) -> Terms:
         """Expand ``(a + b):c``. A number scales the term, as in formulaic."""
         parts = [part for _, part in _split(tokens, (":",))]
         numbers = [part for part in parts if _number(part) is not None]
-        if len(numbers) == len(parts) or any(_number(part) in (0, 1) for part in numbers):
-            raise _arithmetic(_text(tokens), "cannot hold this number")
+        if len(numbers) == len(parts) or any(_number(part) == 0 for part in numbers):
+            raise _arithmetic(_text(tokens).replace(":", " * "), "cannot hold this number")
         if numbers:
             self.doubts.append(Doubt(_text(tokens), "as a term times a number", ()))
+        parts = [part for part in parts if _number(part) != 1]
         terms = self.power(parts[0])
         for part in parts[1:]:
             terms = self._cross(terms, self.power(part), _text(tokens))
@@ -155,8 +168,14 @@ class _Expansion:
         terms = base = self.operand(first)
         for _ in range(min(int(degree or 0), len(base)) - 1 if whole else 0):
             terms = self._multiply(terms, base)
-        if not whole or (degree != 1 and terms.keys() <= base.keys() | {_ONE}) or _ONE in base:
+        if not whole or _ONE in base:
             raise _arithmetic(_text(tokens), "would lose its power, which only makes interactions")
+        if degree != 1 and terms.keys() <= base.keys():
+            # In brackets it may be a list of terms that happens to be short.
+            reading = "without its power, which only makes interactions"
+            fatal = not _is_group(first[0])
+            for factor in _factors(base):
+                self.doubts.append(Doubt(_text(tokens), reading, (factor,), True, fatal=fatal))
         return terms
 
     def operand(self, tokens: Sequence[str]) -> Terms:
@@ -199,12 +218,11 @@ class _Expansion:
 
     def _cross(self, left: Terms, right: Terms, text: str) -> Terms:
         """Multiply where the user asked to, and note any square that is lost."""
-        if len(left) == 1 and left.keys() == right.keys():
-            raise _arithmetic(text.replace(":", " * "), "would lose its square")
+        fatal = len(left) == 1 and left.keys() == right.keys()
         on_right = set(_factors(right))
         for factor in (factor for factor in _factors(left) if factor in on_right):
             reading = f"without the square of {factor.expr}"
-            self.doubts.append(Doubt(text, reading, (factor,), harmless_if_binary=True))
+            self.doubts.append(Doubt(text, reading, (factor,), True, fatal=fatal))
         if _ONE in left or _ONE in right:
             self.doubts.append(Doubt(text, "with its 1 as the intercept", ()))
         return self._multiply(left, right)
@@ -268,33 +286,12 @@ def _factor(text: str) -> Factor:
     return Factor(as_python(code), eval_method="python")
 
 
-def _with_reference_margins(terms: Terms) -> Terms:
-    """Add ``x`` before ``x:C(g, Treatment(...))``, so that the named level is the one left out.
-
-    The model is the same, since the columns for all of the levels sum to ``x``.
-    """
-    complete: Terms = {}
-
-    def add(term: Term) -> None:
-        for factor in filter(_names_reference, term.factors):
-            margin = Term(other for other in term.factors if other != factor)
-            if margin.degree and margin not in terms and margin not in complete:
-                add(margin)
-        complete[term] = None
-        _check_count(len(complete))
-
-    for term in terms:
-        add(term)
-    return complete
-
-
-@functools.lru_cache(maxsize=1024)
-def _names_reference(factor: Factor) -> bool:
-    return factor.eval_method is Factor.EvalMethod.PYTHON and any(
-        called(node) in ("Treatment", "treatment", "relevel") and (node.args or node.keywords)
-        for node in ast.walk(syntax_tree(factor.expr))
-        if isinstance(node, ast.Call)
-    )
+def _nothing_to_remove(text: str, absent: Sequence[Term]) -> Doubt:
+    reading = f"as removing {some(map(str, absent))}, which is not among the terms before it"
+    remedy = f"'-' does not subtract: for that, write I({text.replace('^', '**')})."
+    if all(term.degree > 1 for term in absent):
+        remedy = "Check its spelling, or leave it out."
+    return Doubt(text, reading, (), remedy=remedy)
 
 
 def _check_count(count: int) -> None:

@@ -33,6 +33,8 @@ def split_formula(formula: object) -> tuple[str, str]:
             f"The left side of the formula must be one outcome, but is {left!r}. For 'either of "
             f"them', write I({left})."
         )
+    if re.fullmatch(rf"{OPERAND.pattern}(\s*:\s*{OPERAND.pattern})+", masked := mask_nested(left)):
+        left = "".join("*" if mask == ":" else own for mask, own in zip(masked, left, strict=True))
     return left if OPERAND.fullmatch(mask_nested(left)) else f"I({left})", right
 
 

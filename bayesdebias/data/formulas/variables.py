@@ -22,7 +22,7 @@ from bayesdebias.data.formulas.functions import (
 )
 from bayesdebias.data.formulas.text import quote
 
-_ORDER_DEPENDENT = {"lag", "lead", "shift", "diff", "cumsum", "pct_change", "rolling"}
+_ORDER_DEPENDENT = {"lag", "shift", "diff", "cumsum", "pct_change", "rolling"}
 _STATA = re.compile(r"(i|c|i?b(\d+|n)|[lfdLFD]\d*)\.(.+)")
 
 
@@ -73,7 +73,10 @@ def variables(terms: Iterable[Term], columns: Collection[Hashable] | None = None
             if not isinstance(node, ast.Call):
                 continue
             if called(node) in _ORDER_DEPENDENT:
-                raise order_error(factor.expr)
+                raise InputError(
+                    f"The term {factor.expr!r} depends on the order of the rows and would cross "
+                    "units. Compute it as a column first, or use the lags option."
+                )
             if isinstance(node.func, ast.Name):
                 functions.append(node.func.id)
             if called(node) in CATEGORICAL:
@@ -88,14 +91,6 @@ def variables(terms: Iterable[Term], columns: Collection[Hashable] | None = None
         frozenset(categorical),
         tuple(functions),
         factors if undecided else (),
-    )
-
-
-def order_error(expression: str) -> InputError:
-    """Word the refusal of a term such as ``lag(x)``."""
-    return InputError(
-        f"The term {expression!r} depends on the order of the rows and would cross units. "
-        "Compute it as a column first, or use the lags option."
     )
 
 

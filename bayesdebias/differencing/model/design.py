@@ -129,7 +129,9 @@ def build_design(
             f"No {columns['unit']!r} has two {rows_needed}, so the effects explain everything. "
             "Check the unit column, or use a longer panel."
         )
-    kept = independent_columns(matrix.values, matrix.names, log, within=run)
+    kept = independent_columns(
+        matrix.values, matrix.names, log, within=run, references=matrix.references
+    )
     names = [name for name, keep in zip(matrix.names, kept, strict=True) if keep]
     names += [f"{outcome.name}_lag{lag + 1}" for lag in range(lags)]
     if not names:

@@ -256,7 +256,9 @@ def _partial_out(
     x -= rows.fitted(effects)
     x[:, column_scales(x) < _SPANNED] = 0.0
     levels = f"the levels of {names[0]!r} and {names[1]!r}"
-    keep = independent_columns(x, matrix.names, log, rows.workers, levels)
+    keep = independent_columns(
+        x, matrix.names, log, rows.workers, levels, references=matrix.references
+    )
     regressors = Regressors((effects[0][:, keep], effects[1][:, keep]), x[:, keep])
 
     # A term that the effects explain alone is simply part of them. One that they explain together

@@ -73,7 +73,7 @@ def read_gaussian(
         panel.refuse_own_lag(y, rows.matrix, "Remove it, and pass lags=1.")
     x = np.column_stack([lagged, rows.matrix.values])
     names = [*(f"{outcome.name}_lag{lag + 1}" for lag in range(lags)), *rows.matrix.names]
-    keep = independent_columns(x, names, log, spells)
+    keep = independent_columns(x, names, log, spells, references=rows.matrix.references)
     if not keep[:lags].all():
         raise _too_short(lags)
 

@@ -70,7 +70,9 @@ def fit_least_squares(
         matrix = sample.matrix(right)
         y = _outcomes.linear(sample.outcome(left))[0]
         check_parameters(len(labels) + len(matrix.names))
-        matrix = matrix.select(independent_columns(matrix.values, matrix.names, log))
+        matrix = matrix.select(
+            independent_columns(matrix.values, matrix.names, log, references=matrix.references)
+        )
         if not 0 < len(matrix.names) < sample.nobs:
             raise IdentificationError(
                 f"The first stage {name!r} has {len(matrix.names):,} terms for {sample.nobs:,} "

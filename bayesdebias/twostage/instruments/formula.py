@@ -46,4 +46,4 @@ def summands(side: str) -> list[str]:
     masked = mask_nested(side)
     if re.search(r"-(?!\s*1\b)", masked):
         return [side]
-    return [side[slice(*found.span())].strip() for found in re.finditer(r"[^+]+", masked)]
+    return [side[slice(*found.span())].strip() for found in re.finditer(r"[^+\s][^+]*", masked)]

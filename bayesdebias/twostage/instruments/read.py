@@ -127,7 +127,7 @@ def _regressors(
     matrix = sample.matrix(side, intercept=effects is None)
     order = np.argsort([term not in controls for term in matrix.terms], kind="stable")
     names = [matrix.names[j] for j in order]
-    values, keep = absorbed_columns(matrix.values[:, order], names, effects, log)
+    values, keep = absorbed_columns(matrix.values[:, order], names, effects, log, matrix.references)
     order = order[keep]
     n_controls = sum(matrix.terms[j] in controls for j in order)
     if n_controls == len(order):

@@ -217,7 +217,9 @@ def _independent(
     moves = np.array([bool(used & names) for used in matrix.variables], dtype=bool)
     order = np.argsort(moves, kind="stable")
     labels = [matrix.names[j] for j in order]
-    within, keep = absorbed_columns(matrix.values[:, order], labels, effects, log)
+    within, keep = absorbed_columns(
+        matrix.values[:, order], labels, effects, log, matrix.references
+    )
     back = np.argsort(order)
     if moves.any() and not (keep[back] & moves).any():
         raise IdentificationError(
