@@ -157,12 +157,13 @@ def _behind_prior(posterior: Sampled, fitted: FittedFormula) -> Estimated | None
     for name, v in posterior.variables.items():
         prior = fitted.prior_draws[name][:, v.entries]
         centred = prior - prior.mean(axis=1, keepdims=True)
-        spread = centred.var(axis=0, ddof=1).mean()
+        spread = float(centred.var(axis=0, ddof=1).mean())
         # The entries' prior means differ partly by simulation error, which is taken out.
         means = centred.mean(axis=0)
-        means = prior.mean() + means * max(1 - spread / len(prior) / safe_scale(means.var()), 0)
+        chance = spread / len(prior) / (float(means.var()) or 1.0)
+        means = prior.mean() + means * max(1 - chance, 0.0)
         remaining = noise_variance(posterior, name)
-        learnt = 1 - remaining / safe_scale(spread)
+        learnt = 1 - remaining / (spread or 1.0)
         if len(v.entries) < FEW_ENTRIES or learnt.min() < _LEAST_LEARNT:
             return None
         centres[name], variances[name] = np.zeros((2, v.entries.max() + 1))

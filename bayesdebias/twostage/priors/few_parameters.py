@@ -229,5 +229,6 @@ def _shrinkage(generated: Parametric, inputs: PriorInputs) -> dict[str, float]:
     found = {}
     for name, variable in inputs.generated.variables.items():
         posterior = variable.draws.var(axis=0)[variable.index].sum()
-        found[name] = float(np.clip(1 - posterior / safe_scale(few[name].var(axis=0).sum()), 0, 1))
+        sampling = float(few[name].var(axis=0).sum())
+        found[name] = float(np.clip(1 - posterior / (sampling or 1.0), 0, 1))
     return found

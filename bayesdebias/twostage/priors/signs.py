@@ -191,7 +191,7 @@ def _assumed_shrinkage(draws: Floats) -> float:
     if draws.shape[1] < FEW_ENTRIES:
         return 0.0
     noise = draws.var(axis=0).mean() - draws.mean(axis=1).var()
-    return float(max(noise, 0.0) / safe_scale(noise + draws.mean(axis=0).var()))
+    return float(noise / (noise + draws.mean(axis=0).var())) if noise > 0 else 0.0
 
 
 def _compare(posterior: Floats, prior: Floats | None) -> PriorFit:
