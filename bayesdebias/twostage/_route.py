@@ -74,8 +74,13 @@ def choose_and_fit(
         route = _beside_trusted(route, inputs, options)
     for message in route.warnings:
         log.warn(message)
-    evidence = {"decided_by": decided_by if pooled is None else "user", "pooled": False}
+    evidence: dict[str, object] = {
+        "decided_by": decided_by if pooled is None else "user",
+        "pooled": False,
+    }
     evidence["shared_rows"] = bool(route.treatment.shared_rows or first.overlap)
+    if first.posterior is not None and first.posterior.model is not None:
+        evidence["reliability"] = np.nan  # a fit that corrects for noise gives its own
     treatment = replace(route.treatment, evidence=evidence | dict(route.treatment.evidence))
     return replace(route, treatment=treatment)
 

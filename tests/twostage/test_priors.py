@@ -130,6 +130,30 @@ def test_a_potential_leaves_the_prior_to_be_trusted():
     assert fit.diagnostics["route"] == "prior"
 
 
+@pytest.mark.filterwarnings("ignore::bayesdebias.InferenceWarning")
+@pytest.mark.parametrize(
+    ("formula", "pooled", "route"),
+    [
+        ("y ~ skill", None, "likelihood"),
+        ("y ~ I(skill**2)", None, "grid"),
+        ("y ~ skill", True, "prior"),
+        ("y ~ skill", False, "draws"),
+    ],
+)
+def test_every_route_has_the_released_diagnostics(formula, pooled, route):
+    schools = Schools()
+    start = pm.Normal.dist()
+    model = model_of(schools, lambda: pm.AR("skill", [0.01], 1, init_dist=start, dims="school"))
+    fit = bd.two_stage(formula, schools.data, first=(model, schools.draws(1.0)), pooled=pooled)
+    found = fit.diagnostics
+    assert found["route"] == route
+    assert set(found) >= {"correction", "decided_by", "pooled", "reading", "reliability"}
+    assert set(found) >= {"converged", "iterations", "draws_used", "max_rhat", "min_ess"}
+    for key in ("shrinkage", "shrinkage_ratio"):
+        assert np.isnan(found[key]["skill"]) == (route != "likelihood")
+    assert np.isnan(found["reliability"]) == (route in ("grid", "prior"))
+
+
 def test_a_stored_log_prior_settles_nothing():
     schools = Schools()
     draws = schools.hierarchical()

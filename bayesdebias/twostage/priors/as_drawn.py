@@ -60,9 +60,7 @@ def ignoring_prior(inputs: PriorInputs, priors: Mapping[str, PriorFit], why: str
 
 
 def shrinkage_of(priors: Mapping[str, PriorFit]) -> dict[str, object]:
-    """Give the diagnostics that describe the priors, if any could be measured."""
-    if all(np.isnan(prior.shrinkage) for prior in priors.values()):
-        return {}
+    """Give the diagnostics that describe the priors, which are NaN if one cannot be drawn from."""
     return {
         "shrinkage": {name: prior.shrinkage for name, prior in priors.items()},
         "shrinkage_ratio": {name: prior.ratio for name, prior in priors.items()},
