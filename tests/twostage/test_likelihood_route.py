@@ -10,6 +10,7 @@ from scipy import sparse
 
 import bayesdebias as bd
 from bayesdebias.bayes._runtime import import_pymc, import_pytensor
+from bayesdebias.twostage.priors import normal
 from bayesdebias.twostage.priors.least_squares import factorise
 from models._posteriors import dataset, dummies, linear, one_way, scale_of
 
@@ -81,6 +82,40 @@ def test_centred_and_additive_nesting_agree():
     fits = [cases.nested(np.random.default_rng(0), centred).fit() for centred in (False, True)]
     np.testing.assert_allclose(fits[0].conf_int(), fits[1].conf_int(), rtol=1e-3)
     assert "'rooms' kept its prior" in fits[0].summary()
+
+
+def unseen_error_of(case, monkeypatch):
+    found, original = [], normal.unseen_error
+
+    def spy(fit, errors, slopes, variances):
+        found.extend([original(fit, errors, slopes, variances), fit, slopes, variances[0]])
+        return found[0]
+
+    monkeypatch.setattr(normal, "unseen_error", spy)
+    case.fit()
+    return found
+
+
+def test_nested_noise_has_the_error_of_the_mean_square_between_classes(monkeypatch):
+    error = unseen_error_of(cases.nested(np.random.default_rng(0)), monkeypatch)[0]
+    between, within = 600, 6300  # degrees of freedom
+    rooms = 0.4**2 / (0.4**2 + 1 / 8)
+    # The weight of a school's own mean square in its noise, which the sandwich sees.
+    own = rooms + (1 - rooms) ** 2 * between / (within + (1 - rooms) * between)
+    seen = 2 * own**2 / between + 2 * (1 - own) ** 2 / within
+    assert error == pytest.approx(np.sqrt(2 / between - seen), rel=0.06)
+
+
+def test_crossed_noise_has_the_covariance_of_shared_residuals(monkeypatch):
+    case = cases.crossed(np.random.default_rng(0), 300, 20, movers=1.0)
+    error, fit, slopes, variance = unseen_error_of(case, monkeypatch)
+    x, weights = fit.design.toarray(), 1 / (variance + np.median(variance))
+    inverse = np.linalg.pinv(x, rtol=1e-10)
+    residual, gains = np.eye(len(x)) - x @ inverse, slopes @ inverse
+    parts = weights[:, None] * (gains - np.average(gains, axis=0, weights=weights)) ** 2
+    hc2 = parts / parts.sum() / np.diag(residual).clip(1e-6)
+    cov = 2 * hc2 @ residual**2 @ hc2.T  # of the firms' terms, under normal errors
+    assert error == pytest.approx(np.sqrt(cov.sum() - cov.trace()), rel=0.15)
 
 
 def test_the_order_of_rows_and_draws_does_not_matter():

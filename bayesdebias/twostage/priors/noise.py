@@ -27,7 +27,7 @@ class ErrorSizes:
     from_model: Bools  # rows that have only the model's word for it
     refuted: Mapping[str, float]  # stated scales that are wrong, with the residuals' ratio to them
     level: float  # the variance of a typical row, relative to the model's
-    log_error: float  # the standard error of the log variance that rows without residuals borrow
+    from_residual: Bools  # rows whose own residual gives it; the rest borrow their factor's
 
 
 class NoiseRoot(LinearOperator):
@@ -62,15 +62,12 @@ def error_sizes(fit: FreedFit) -> ErrorSizes:
     measured = (enough & (~fit.is_stated | wrong))[factor]
     pooled = np.where(measured, fit.dispersion[factor], 1.0)
     own = measured & has_residual
-    # A second stage's sandwich sees the sampling error of rows' own residuals, but not of a loan.
-    shares = [np.bincount(factor, leverage * rows) / leverage.sum() for rows in (measured, own)]
-    log_variance = (shares[0] ** 2 - shares[1] ** 2) @ (2 / fit.degrees.clip(1))
     return ErrorSizes(
         np.where(own, hc2, np.sqrt(pooled)),
         ~measured,
         {name: fit.dispersion[k] ** 0.5 for k, name in enumerate(fit.factors) if wrong[k]},
         float(leverage @ pooled / leverage.sum()),
-        float(np.sqrt(log_variance)),
+        own,
     )
 
 
@@ -98,14 +95,15 @@ def model_variances(fit: FreedFit, slopes: sparse.csr_array, known: Bools) -> Fl
 
 
 def sensitivities(
-    fit: FreedFit, errors: ErrorSizes, variances: Mapping[str, Floats]
+    fit: FreedFit, errors: ErrorSizes, variances: Mapping[str, Floats], log_error: float
 ) -> list[Sensitivity]:
     """Repeat the fit a small step along each axis of the posterior of what it holds fixed.
 
     Intercepts, loadings and scales set the effects' level and units, and the size of their noise.
+    ``log_error`` is the residuals' own uncertainty about the log of that noise's variance.
     """
     point = fit.likelihood.point
-    found = [Sensitivity({}, errors.log_error)] if errors.log_error > 0 else []
+    found = [Sensitivity({}, log_error)] if log_error > 0 else []
     axes = _posterior_axes(fit)
     if not axes:
         return found

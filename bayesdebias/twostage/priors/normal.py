@@ -23,6 +23,7 @@ from bayesdebias.twostage.priors.noise import (
     noise_root,
     sensitivities,
 )
+from bayesdebias.twostage.priors.noise_error import unseen_error
 from bayesdebias.twostage.priors.treatment import MissingDraws, PriorInputs, PriorTreatment
 
 _NEGLIGIBLE = 0.02  # shrinkage that the draws' own simulation error could feign
@@ -74,13 +75,15 @@ def _by_entry(
     # Entries that are not in use need no noise, which keeps the root of copies sparse.
     used_slopes = [sparse.diags_array(1.0 - is_copy[name]) @ slopes[name] for name in centre]
     own, shared = _own_pulls(fit, slopes, variables, inputs)
+    stacked = sparse.vstack(used_slopes, format="csr")
+    log_error = unseen_error(fit, errors, stacked, list(variances.values()))
     estimated = Estimated.like(
         Sampled(variables, inputs.generated.order),
         centre=centre,
         variance=variances,
-        root=noise_root(fit, sparse.vstack(used_slopes, format="csr"), errors.sizes),
+        root=noise_root(fit, stacked, errors.sizes),
         own=own,
-        sensitivities=sensitivities(fit, errors, variances),
+        sensitivities=sensitivities(fit, errors, variances, log_error),
         seed=inputs.seed,
     )
     pulls = {name: _pull(v, centre[name], variances[name]) for name, v in variables.items()}
