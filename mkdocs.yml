@@ -32,6 +32,7 @@ nav:
       - Glossary and references: glossary.md
       - Upgrading: upgrading.md
   - Evidence:
+      - Calibration: validation/calibration.md
       - Validation: validation/index.md
       - Two-stage inference: validation/twostage.md
       - Instrumental variables: validation/iv.md

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 _TABLE = re.compile(r"(<!-- calibration -->\n).*(<!-- /calibration -->)", re.DOTALL)
+_CALL = re.compile(r"^([a-z_]+)\b")  # a design's name starts with its call
 
 
 def stored_rows(folder: Path) -> pd.DataFrame:
@@ -22,18 +23,18 @@ def page(folder: Path) -> str:
     """Give the page beside ``folder``, with its tables made from the stored rows."""
     rows = stored_rows(folder)
     tables = [
-        "### Within the assumptions\n",
+        "## Within the assumptions\n",
         _table(rows[~rows["violated"]]),
-        "### Outside the assumptions, where a fit must warn or refuse\n",
+        "## Outside the assumptions, where a fit must warn or refuse\n",
         _table(rows[rows["violated"]]),
     ]
-    text = (folder.parent / "index.md").read_text("utf-8")
+    text = (folder.parent / "calibration.md").read_text("utf-8")
     return _TABLE.sub(lambda found: found[1] + "\n".join(tables) + found[2], text)
 
 
 def write(folder: Path) -> None:
     """Bring the page up to date."""
-    (folder.parent / "index.md").write_text(page(folder), "utf-8")
+    (folder.parent / "calibration.md").write_text(page(folder), "utf-8")
 
 
 def _table(rows: pd.DataFrame) -> str:
@@ -45,7 +46,7 @@ def _table(rows: pd.DataFrame) -> str:
     for row in rows.itertuples():
         unbounded = f" ({_share(row.unbounded)} unbounded)" if row.unbounded >= 0.005 else ""
         cells = [
-            row.design.replace("|", r"\|"),
+            _CALL.sub(r"`\1`", row.design).replace("|", r"\|"),
             f"`{row.term}`",
             _number(row.truth),
             _number(row.median_bias),
