@@ -62,6 +62,7 @@ def outcome(formula, data=FRAME):
         "d * d + g:g + d**2 + x / d",
         "C(`g`) + I(`x` + 1)",
         "I((x > 2) ^ (z > 2)) + C((x > 2) * (z > 2))",
+        "C(d & (x > 2)) + C(d | (k // 3))",
         "I(k & 2) + I(k & 1 > 0)",
         "x.map(lambda v: (v > 1.5) & (v < 2))",
     ],

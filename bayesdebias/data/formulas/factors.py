@@ -130,7 +130,13 @@ class _Run:
         expression = self.factor.expression
         scope = {**CONSTANTS, **R_FUNCTIONS, **self.context, **FUNCTIONS}
         scope |= {_COLUMN + name: values for name, values in self.columns.items()}
-        scope |= {"_call": self._call, "_number": _number, "_flag": _flag, "_bits": _bits}
+        scope |= {
+            "_call": self._call,
+            "_number": _number,
+            "_flag": _flag,
+            "_bits": _bits,
+            "_dummy": _dummy,
+        }
         try:
             with np.errstate(all="ignore"):
                 value = eval(_compile(expression, tuple(self.columns)), scope)
@@ -245,6 +251,7 @@ class _Rewrite(ast.NodeTransformer):
         self.columns = columns
         self.calls = 0
         self.by_value = False  # inside a lambda or a loop
+        self.labels: set[ast.AST] = set()  # the arguments of C(), whose type names the levels
 
     def visit(self, node: ast.AST) -> ast.AST:
         if isinstance(node, ast.Name | ast.Attribute) and dotted_name(node) in self.columns:
@@ -264,6 +271,8 @@ class _Rewrite(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         function = node.func
+        if called(node) == "C":
+            self.labels.update(node.args[:1])
         node.func = ast.Constant(None)  # a function is never a column, whatever its name
         self.generic_visit(node)
         node.func = function
@@ -287,7 +296,7 @@ class _Rewrite(ast.NodeTransformer):
         if isinstance(node.op, ast.BitAnd | ast.BitOr):
             sides = (node.left, node.right)
             is_mask = any(type(getattr(side, "value", None)) is int for side in sides)
-            kind = "_bits" if is_mask else "_flag"
+            kind = "_bits" if is_mask else "_dummy" if node in self.labels else "_flag"
         return ast.BinOp(_helper(kind, node.left), node.op, _helper(kind, node.right))
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
@@ -318,6 +327,12 @@ def _flag(value: ArrayLike) -> ArrayLike:
     if np.asarray(value).dtype.kind != "b" and not np.isin(value, (0, 1)).all():
         raise ValueError("&, | and ! need comparisons such as (x > 0), or columns of 0 and 1")
     return value.astype(bool) if isinstance(value, pd.Series) else np.asarray(value, dtype=bool)
+
+
+def _dummy(value: Any) -> Any:
+    """Keep whole numbers whole, so that the levels of ``C(a & b)`` are 0 and 1 like theirs."""
+    flags = _flag(value)
+    return value if np.asarray(value).dtype.kind in "iu" else flags
 
 
 def _bits(value: Any) -> Any:
