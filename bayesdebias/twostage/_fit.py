@@ -54,6 +54,7 @@ class _Treated:
     draws_are_truth: bool
     weights: Floats | None  # of the rows, by the reliability of their entries
     correction: str
+    downweighted: bool
 
     def stage(self, second: SecondStage) -> Stage:
         """Bring a second stage to these estimates and weights."""
@@ -96,7 +97,7 @@ def fit_treatment(
         warn_of_overcorrection(second.stage, options.correction, log)
     if options.correction == "none":  # the stage's own differs if the prior was taken out
         inference = replace(inference, params=second.stage.basis @ second.stage.plug_in.theta)
-    return _described(inference, treated, dependence, options)
+    return _described(inference, treated, dependence)
 
 
 def estimate_only(
@@ -134,11 +135,13 @@ def _treat(
     second: SecondStage, generated: Generated, draws_are_truth: bool, options: FitOptions
 ) -> _Treated:
     weights = None
+    # Precision often goes with the effect, so weights would select on a generated outcome.
+    downweight = options.downweight and not draws_are_truth and not second.generated_outcomes
     if isinstance(generated, Estimated):
         _refuse_open_terms(second, generated)
-        downweight = options.downweight and not draws_are_truth
         weights = row_weights(generated, downweight) if second.can_weight else None
-    return _Treated(generated, draws_are_truth, weights, options.correction)
+    downweighted = weights is not None and downweight
+    return _Treated(generated, draws_are_truth, weights, options.correction, downweighted)
 
 
 def _is_linear(second: SecondStage, treated: _Treated) -> bool:
@@ -285,9 +288,7 @@ def _with_shared_entries(dependence: Dependence, generated: Generated) -> Depend
     return Dependence.clustered(ways[0], names[0]) if ways else dependence
 
 
-def _described(
-    inference: Inference, treated: _Treated, dependence: Dependence, options: FitOptions
-) -> Inference:
+def _described(inference: Inference, treated: _Treated, dependence: Dependence) -> Inference:
     """Add what the summary should say of the weights and the intervals."""
     how = (
         "from both stages, by inverting a test" if inference.tests else "simulated from both stages"
@@ -296,9 +297,8 @@ def _described(
     evidence = inference.evidence
     if isinstance(treated.generated, Estimated):
         n_open = sum(int(is_open.sum()) for is_open in treated.generated.open.values())
-        downweighted = treated.weights is not None and options.downweight
-        evidence = evidence | {"open_entries": n_open, "downweighted": downweighted}
-        if downweighted:
+        evidence = evidence | {"open_entries": n_open, "downweighted": treated.downweighted}
+        if treated.downweighted:
             facts["Downweighted"] = "noisy estimates, by their reliability"
         if n_open:
             facts["Given no weight"] = f"{n_open:,} entries that the first stage's data leave open"

@@ -19,6 +19,7 @@ from bayesdebias.numerics import safe_scale
 from bayesdebias.twostage._fit import FitOptions, estimate_only, fit_treatment
 from bayesdebias.twostage._read import Stages
 from bayesdebias.twostage.correction.draws import Sampled
+from bayesdebias.twostage.correction.estimates import Estimated
 from bayesdebias.twostage.correction.simulate import Inference
 from bayesdebias.twostage.correction.stage import Doubt
 from bayesdebias.twostage.first.bind import Bound
@@ -37,6 +38,7 @@ from bayesdebias.twostage.priors.treatment import MissingDraws, PriorInputs, Pri
 from bayesdebias.twostage.second.families import GAUSSIAN
 from bayesdebias.twostage.second.glm import Regression
 from bayesdebias.twostage.second.second_stage import SecondStage
+from bayesdebias.twostage.second.shrunk_table import table_warnings
 
 _MATERIAL = 0.25  # standard errors; a bias this large takes 95% coverage to 94%
 
@@ -227,7 +229,11 @@ def _as_given(first: Bound, second: SecondStage, pooled: bool | None) -> PriorTr
         "reading": "pooled" if pooled else "sampling",
     }
     text = POOLED if pooled else SAMPLING
-    return PriorTreatment(first.generated, bool(pooled), text, evidence, overlap=first.overlap)
+    generated = first.generated
+    warnings = []
+    if isinstance(generated, Estimated):
+        warnings = table_warnings(generated, second, bool(pooled))
+    return PriorTreatment(generated, bool(pooled), text, evidence, tuple(warnings), first.overlap)
 
 
 def _beside_trusted(route: Route, inputs: PriorInputs, options: FitOptions) -> Route:

@@ -85,7 +85,8 @@ def two_stage(
         ``"none"`` keeps the plug-in estimate, and only its intervals allow for the bias.
     downweight : bool
         Weight each row by the reliability of its estimates, where the first stage gives each one's
-        noise. This gains precision, and changes the target only if slopes vary with that noise.
+        noise. This gains precision, and changes the target if the outcome's relation to the terms
+        varies with that noise. It does not apply to a generated outcome.
     weights : str, optional
         The column of analytic or sampling weights.
     offset : str, optional

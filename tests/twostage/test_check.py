@@ -7,6 +7,7 @@ import pytest
 
 import bayesdebias as bd
 from bayesdebias.bayes._runtime import import_pymc
+from models.designs.discrete_first_stages import counts
 from tests.twostage.designs import NOISE, Schools, endogenous, published, table_of
 
 
@@ -96,6 +97,26 @@ def test_the_plot_draws_both_slopes_through_the_points(formula, tmp_path):
         slope, level = np.polyfit(x - table["quality"].mean(), y, 1)
         assert slope == pytest.approx(result.params["quality"])
         assert level == pytest.approx(data["y"].mean(), abs=0.05)
+
+
+def test_a_check_on_the_grid_shows_the_plug_in_failing_and_says_what_it_keeps():
+    formula, data, first = counts("uniform", np.random.default_rng(0))
+    fit = bd.two_stage(formula, data, first=first)
+    assert fit.diagnostics["route"] == "grid"
+    with pytest.warns(bd.BayesDebiasWarning, match="keeps the first stage's data"):
+        found = fit.check(10).loc["effect"]
+    assert found["plug_in_coverage"] == 0
+    gap = (fit.plug_in.params - fit.params)["effect"]
+    assert found["plug_in_bias"] == pytest.approx(gap, abs=0.06)
+    assert found["coverage"] >= 0.8
+    with pytest.raises(bd.InputError, match="nothing to simulate"):
+        bd.two_stage("effect ~ w", data, first=first).check(2)
+
+
+def test_the_plot_of_counts_has_no_negative_point():
+    data, table = published(np.random.default_rng(4), 200, family="poisson")
+    fit = bd.two_stage("y ~ quality + w", data, first=table_of(table), family="poisson")
+    assert np.min(fit.plot("effects").lines[0].get_ydata()) == 0
 
 
 def test_a_stage_of_ones_own_has_no_check():

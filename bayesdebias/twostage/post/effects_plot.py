@@ -36,7 +36,7 @@ def effects_tables(fitted: FittedFormula, name: str | None) -> dict[str, pd.Data
     point, weights = given.point[name], stage.rows.weights
     grid = np.linspace(point.min(), point.max(), _CURVE_POINTS)
     plug_in = stage.basis @ stage.plug_in.theta
-    residuals = stage.rows.y - stage.family.mean(stage.rows.index(stage.plug_in.theta))[0]
+    means = stage.family.mean(stage.rows.index(stage.plug_in.theta))[0]
     curves = pd.DataFrame(
         {
             "plug_in": _curve(fitted, name, grid, plug_in, given.point),
@@ -46,8 +46,12 @@ def effects_tables(fitted: FittedFormula, name: str | None) -> dict[str, pd.Data
     )
     codes = given.variables[name].index if isinstance(given, Sampled) else np.arange(len(point))
     rows = np.unique(codes, return_index=True)[1]
-    outcome = np.bincount(codes, weights * residuals) / np.bincount(codes, weights)
-    outcome += np.interp(point[rows], grid, curves["plug_in"])
+    observed, expected = (np.bincount(codes, weights * one) for one in (stage.rows.y, means))
+    outcome = np.interp(point[rows], grid, curves["plug_in"])
+    if stage.family.outcome == "count":  # the other terms multiply, and a count is never negative
+        outcome *= observed / expected
+    else:
+        outcome += (observed - expected) / np.bincount(codes, weights)
     ranks = np.unique(np.linspace(0, len(rows) - 1, _MOST_POINTS).round().astype(int))
     shown = np.argsort(point[rows], kind="stable")[ranks]
     sd = _noise_sd(given, name, rows[shown])

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from bayesdebias._errors import InputError, WarningLog
 from bayesdebias.bayes import FEW_ENTRIES
 from bayesdebias.numerics import Floats, covariance_root, positive_part, safe_scale
 from bayesdebias.twostage.correction.draws import Generated, Parametric, Sampled, Values
@@ -13,6 +14,7 @@ from bayesdebias.twostage.correction.stage import Overlap
 from bayesdebias.twostage.correction.theorem import draw_covariance
 from bayesdebias.twostage.post.fitted import FittedFormula
 from bayesdebias.twostage.post.true_effects import NOISE_DRAWS, EffectLaw, fit_laws, noise_variance
+from bayesdebias.twostage.second.shrunk_table import prior_of_table
 
 # The share of its prior variance that an entry's data remove. With less, as where a field is
 # predicted and not measured, dividing by it would magnify the draws' own error.
@@ -42,6 +44,16 @@ def first_stage_sampler(fitted: FittedFormula) -> FirstStageSampler:
         return _NewParameters.of(generated, fitted.overlap, covariates)
     estimates = _behind_prior(generated, fitted) if fitted.draws_are_truth else generated
     if estimates is None:
+        if fitted.second.generated_outcomes:
+            raise InputError(
+                "check() has nothing to simulate: the outcome is estimated, and this first stage's "
+                "data cannot be drawn again without new MCMC. Simulate and refit both stages."
+            )
+        WarningLog().warn(
+            "This check keeps the first stage's data, and takes the effects' fitted distribution "
+            "to be right. It shows what the plug-in loses and whether the second stage's intervals "
+            "hold, but not a bias in that distribution."
+        )
         return _PosteriorDraw(given, generated)
     assert isinstance(given, Sampled)
     laws = fit_laws(estimates, covariates, fitted.second.effects)
@@ -86,7 +98,7 @@ class _PosteriorDraw:
 
     def __call__(self, rng: np.random.Generator, signs: Floats) -> NewFirstStage:
         draws = self.generated
-        if isinstance(draws, Estimated):
+        if isinstance(draws, Estimated):  # a table of a few entries
             draws = draws.with_noise((draws.root @ rng.standard_normal(draws.n_sources))[None])
         at = int(rng.integers(draws.count))
         truth = {name: values[0] for name, values in draws.values(slice(at, at + 1)).items()}
@@ -151,25 +163,36 @@ def _behind_prior(posterior: Sampled, fitted: FittedFormula) -> Estimated | None
 
     This shows how the effects depend on regressors that the prior leaves out.
     """
-    if set(fitted.prior_draws) != set(posterior.variables):
+    is_table = isinstance(posterior, Estimated)
+    if not is_table and set(fitted.prior_draws) != set(posterior.variables):
         return None
     centres, variances = {}, {}
     for name, v in posterior.variables.items():
-        prior = fitted.prior_draws[name][:, v.entries]
-        centred = prior - prior.mean(axis=1, keepdims=True)
-        spread = float(centred.var(axis=0, ddof=1).mean())
-        # The entries' prior means differ partly by simulation error, which is taken out.
-        means = centred.mean(axis=0)
-        chance = spread / len(prior) / (float(means.var()) or 1.0)
-        means = prior.mean() + means * max(1 - chance, 0.0)
+        means, spread = _prior_moments(posterior, name, fitted)
         remaining = noise_variance(posterior, name)
         learnt = 1 - remaining / (spread or 1.0)
+        if is_table:  # its entries were all measured, and the prior's variance is only estimated
+            learnt = np.maximum(learnt, _LEAST_LEARNT)
         if len(v.entries) < FEW_ENTRIES or learnt.min() < _LEAST_LEARNT:
             return None
         centres[name], variances[name] = np.zeros((2, v.entries.max() + 1))
         centres[name][v.entries] = means + (v.centre - means) / learnt
         variances[name][v.entries] = remaining / learnt
     return Estimated.like(posterior, centre=centres, variance=variances, seed=fitted.options.seed)
+
+
+def _prior_moments(posterior: Sampled, name: str, fitted: FittedFormula) -> tuple[Floats, float]:
+    """Give the prior's mean for each entry, and its variance."""
+    if isinstance(posterior, Estimated):
+        implied = prior_of_table(posterior, name, fitted.second)[0]
+        return implied.means, implied.variance
+    prior = fitted.prior_draws[name][:, posterior.variables[name].entries]
+    centred = prior - prior.mean(axis=1, keepdims=True)
+    spread = float(centred.var(axis=0, ddof=1).mean())
+    # The entries' prior means differ partly by simulation error, which is taken out.
+    means = centred.mean(axis=0)
+    chance = spread / len(prior) / (float(means.var()) or 1.0)
+    return prior.mean() + means * max(1 - chance, 0.0), spread
 
 
 def _pass_through(given: Sampled, estimates: Sampled) -> Values:

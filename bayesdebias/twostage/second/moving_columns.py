@@ -66,7 +66,7 @@ class EvaluatedColumns:
             flat = {name: draws[at : at + step].ravel() for name, draws in values.items()}
             rows = np.tile(np.arange(n), min(step, count - at))
             frame = self.frame.iloc[rows].reset_index(drop=True).assign(**flat)
-            made.append(np.hstack([matrix.evaluate(frame) for matrix in self.matrices]).T)
+            made.append(np.hstack([_evaluate(matrix, frame) for matrix in self.matrices]).T)
         return np.hstack(made).reshape(-1, count, n)
 
     def refuse_undefined(self, columns: Floats) -> None:
@@ -135,6 +135,20 @@ def trace(matrices: Sequence[Matrix], frame: pd.DataFrame, generated: Generated)
         return stacked if _agree(stacked.columns(pair) - base, exact, base) else design
     except InputError:
         return design
+
+
+def _evaluate(matrix: Matrix, frame: pd.DataFrame) -> Floats:
+    try:
+        return matrix.evaluate(frame)
+    except InputError as error:
+        if "extrapolation" not in str(error):
+            raise
+        splines = [term for term in dict.fromkeys(matrix.terms) if "bs(" in term]
+        raise InputError(
+            f"{some(splines or matrix.terms)} is undefined beyond the range of the estimates, "
+            "which the first stage's draws pass. Use a natural spline, which goes on as a line: "
+            "cr(x, df=4, constraints='center')."
+        ) from error
 
 
 def _agree(guess: Floats, exact: Floats, base: Floats) -> bool:
