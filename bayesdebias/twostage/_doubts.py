@@ -20,6 +20,15 @@ def warn_of_doubts(
 ) -> None:
     """Warn of what the fit shows; ``groups`` are those of its ``other_variances``."""
     _warn_of_clusters(second, inference, groups, log)
+    if inference.unweighted:
+        j, unweighted = next(iter(inference.unweighted.items()))
+        log.warn(
+            f"The reliability weights change what is estimated: {second.terms[j]!r} is "
+            f"{inference.params[j]:.4g} with them and {unweighted:.4g} without, which is more than "
+            "chance. Precise entries differ from noisy ones, or the standard errors are wrong. "
+            "Pass downweight=False to weight all entries alike, or add to the formula what sets "
+            "them apart, such as their size."
+        )
     if inference.unbounded:
         log.warn(
             f"First-stage noise is {1 - inference.evidence['reliability']:.0%} of the variation in "

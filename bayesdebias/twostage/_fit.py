@@ -89,7 +89,11 @@ def fit_treatment(
     if isinstance(generated, Estimated) and _is_linear(second, treated):
         stage = treated.stage(second)
         assert isinstance(stage, Regression)
-        inference = infer_linear(stage, generated, dependences, options.seed)
+        plain = None
+        if treated.downweighted:
+            plain = replace(treated, weights=row_weights(generated, downweight=False)).stage(second)
+        assert plain is None or isinstance(plain, Regression)
+        inference = infer_linear(stage, generated, dependences, options.seed, plain)
     else:
         inference = _simulate(second, _with_draws(treated), dependences, overlap, options)
     warn_of_doubts(second, inference, groups, log)

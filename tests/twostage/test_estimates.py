@@ -207,7 +207,8 @@ def test_estimates_merged_into_the_table_raise_no_warning():
 
 def test_shrunk_estimates_are_left_alone_with_pooled():
     data, table = published(np.random.default_rng(11), 200)
-    fit = bd.two_stage(FORMULA, data, first=table_of(table), pooled=True)
+    with pytest.warns(bd.BayesDebiasWarning, match="predicted by 'w'"):
+        fit = bd.two_stage(FORMULA, data, first=table_of(table), pooled=True)
     np.testing.assert_allclose(fit.params, fit.plug_in.params, atol=1e-10)
 
 

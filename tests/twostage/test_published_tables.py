@@ -32,6 +32,17 @@ def test_a_generated_outcome_is_not_selected_by_its_precision():
     assert not fit.diagnostics["downweighted"]
 
 
+def test_weights_that_change_the_target_give_a_warning():
+    data, first = schools(count=6000)
+    data["y"] += np.where(data["se"] < data["se"].median(), 1, -1) * data["truth"]
+    with pytest.warns(bd.BayesDebiasWarning, match="change what is estimated") as caught:
+        weighted = bd.two_stage("y ~ quality", data, first=first)
+    plain = bd.two_stage("y ~ quality", data, first=first, downweight=False)
+    assert f"{plain.params['quality']:.4g} without" in str(caught[0].message)
+    assert abs(plain.params["quality"] - 1) < 2.5 * plain.std_errors["quality"]
+    assert weighted.params["quality"] > 1.2
+
+
 def test_shrunk_estimates_taken_as_unbiased_give_a_warning():
     data, first = schools("common")
     with pytest.warns(bd.BayesDebiasWarning, match="look already shrunk"):

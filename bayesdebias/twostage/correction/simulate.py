@@ -48,6 +48,8 @@ class Inference:
     tests: Mapping[int, InvertedTest] = field(default_factory=dict)  # by position
     std_error: str = ""  # for the summary, as are the facts
     facts: Mapping[str, str] = field(default_factory=dict)
+    # By position, the estimates without reliability weights that differ clearly from those with.
+    unweighted: Mapping[int, float] = field(default_factory=dict)
 
     def intervals(self, terms: Sequence[str]) -> dict[str, Any]:
         """Give the arguments of `Result` that set its intervals."""

@@ -3,7 +3,9 @@
 import functools
 
 import numpy as np
+from scipy import special
 
+from bayesdebias._errors import IdentificationError
 from bayesdebias.numerics import Dependence, Floats, covariance_root, invert, stream
 from bayesdebias.results import N_DRAWS
 from bayesdebias.twostage.correction.estimates import Estimated
@@ -15,11 +17,20 @@ from bayesdebias.twostage.correction.theorem import add_variances, with_covarian
 from bayesdebias.twostage.second.glm import Regression
 from bayesdebias.twostage.second.linear import CorrectedLeastSquares
 
+_CHANCE = 0.001  # that the weights are blamed for a gap which is only noise
+
 
 def infer_linear(
-    stage: Regression, estimated: Estimated, dependences: list[Dependence], seed: int
+    stage: Regression,
+    estimated: Estimated,
+    dependences: list[Dependence],
+    seed: int,
+    plain: Regression | None = None,
 ) -> Inference:
-    """Fit a stage that is linear in the estimates; ``dependences[0]`` is the one used."""
+    """Fit a stage that is linear in the estimates; ``dependences[0]`` is the one used.
+
+    ``plain`` is the same stage without the reliability weights, to compare it with.
+    """
     stage = stage.orthogonalized()
     fit = CorrectedLeastSquares(stage.rows, estimated)
     solution = fit.solution
@@ -62,4 +73,38 @@ def infer_linear(
         frozenset(),
         dof,
         tests,
+        unweighted={} if plain is None else _unweighted(fit, stage, plain, dependences, cov),
     )
+
+
+def _unweighted(
+    fit: CorrectedLeastSquares,
+    stage: Regression,
+    plain: Regression,
+    dependences: list[Dependence],
+    cov: Floats,
+) -> dict[int, float]:
+    """Give the noisy terms' estimates without the weights, where they clearly differ.
+
+    This is Hausman's (1978) test, with the plain scores taken at the weighted estimate, where they
+    are stable. It needs a clustering that holds all rows which share noise.
+    """
+    dependence = next(filter(fit.estimated.stays_within, dependences), None)
+    if dependence is None:
+        return {}
+    plain = plain.orthogonalized()
+    other = CorrectedLeastSquares(plain.rows, fit.estimated)
+    try:
+        bread = bread_of(plain, other.solution)
+    except IdentificationError:  # the noisiest entries swamp it, which is what weights are for
+        return {}
+    params = stage.basis @ fit.solution.theta
+    theta = invert(plain.basis) @ params
+    influence = other.scores(theta, theta) @ bread.T
+    influence -= fit.solution.rows @ bread_of(stage, fit.solution).T
+    gaps = influence.sum(axis=0)
+    errors = np.sqrt(np.diag(dependence.covariance(influence - influence.mean(axis=0))))
+    spare = min(dependence.counts, default=len(influence)) - 1
+    clear = -special.stdtrit(spare, _CHANCE / 2 / max(len(stage.noisy_terms), 1))
+    least = np.maximum(clear * errors, np.sqrt(np.diag(cov)))
+    return {j: float(params[j] + gaps[j]) for j in stage.noisy_terms if abs(gaps[j]) > least[j]}

@@ -20,7 +20,8 @@ def table_warnings(table: Estimated, second: SecondStage, shrunk: bool) -> list[
     """Word what speaks against taking the estimates as ``shrunk``, or as unbiased."""
     found = []
     for name, v in table.variables.items():
-        if contradicts(v.centre, table.variance[name], shrunk):
+        known = ~table.open[name]
+        if contradicts(v.centre[known], table.variance[name][known], shrunk):
             found.append((_LOOKS_UNBIASED if shrunk else _LOOKS_SHRUNK).format(name))
         elif shrunk and (omitted := prior_of_table(table, name, second)[1]):
             found.append(_OMITS.format(name, ", ".join(omitted[:5])))
