@@ -53,9 +53,10 @@ def plmm(
     learner : scikit-learn estimator, dict or "selected", optional
         One learner for all targets, or a dict by the name of the outcome or a regressor; a target
         left out gets the default, which combines smooth terms with trees. ``"selected"`` is the
-        default without the products that it adds for a group-level regressor. A learner is cloned,
-        and seeded wherever a ``random_state`` in it is None. It receives W as an array, with a 0/1
-        column per category; a pipeline with a ``ColumnTransformer`` receives a DataFrame.
+        default without its index, and without the products that it adds for a group-level
+        regressor. A learner is cloned, and seeded wherever a ``random_state`` in it is None. It
+        receives W as an array, with a 0/1 column per category; a pipeline with a
+        ``ColumnTransformer`` receives a DataFrame.
     folds : int, str or list of str, optional
         The number of folds of whole groups; or a column of fold labels, or several such columns,
         each of which is one split. The default is as many as the groups can fill, from 2 to 8.

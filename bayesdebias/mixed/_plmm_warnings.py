@@ -20,6 +20,7 @@ _FEW_PER_FOLD = 5  # groups; with fewer, a fold's variance between them is often
 _FALSE_ALARMS = 0.005  # the level of each test that brings a warning, over all regressors
 _MATERIAL = 0.5  # a bias of this many standard errors takes a 95% interval to 92%
 _MOVED = 1.0  # standard errors; a bias often falls faster than the training set grows
+_MOVED_BY_DEFAULT = 2.0  # the default learner's can vanish at once, when a term gets selected
 
 
 def warn_plmm(
@@ -58,7 +59,7 @@ def warn_plmm(
         "out_of_fold_r2": scores["r2"].to_dict(),
         "variation_left": left.to_dict(),
         "mundlak_pvalue": _warn_of_related_effects(problem, found, log, remedy),
-        "half_training_shift": _warn_of_training_size(found, names, log),
+        "half_training_shift": _warn_of_training_size(problem, found, log),
     }
 
 
@@ -97,7 +98,9 @@ def _warn_of_related_effects(
     return {names[j]: p for j, p in pvalues.items()}
 
 
-def _warn_of_training_size(found: CrossFit, names: list[str], log: WarningLog) -> dict[str, float]:
+def _warn_of_training_size(
+    problem: CrossFitting, found: CrossFit, log: WarningLog
+) -> dict[str, float]:
     """Warn where halving the training groups moves β by more than noise would.
 
     A bias that falls as one over the training size is as large as that move.
@@ -105,6 +108,8 @@ def _warn_of_training_size(found: CrossFit, names: list[str], log: WarningLog) -
     shifts = [split.half_trained for split in found.splits if split.half_trained is not None]
     if not shifts:
         return {}
+    names = problem.learners.names[:-1]
+    own = any(learner is not None for learner in problem.learners.chosen)
     changes = np.array([shift.change for shift in shifts])
     change = changes.mean(axis=0)
     from_rows = np.square(np.mean([shift.by_unit for shift in shifts], axis=0)).sum(axis=0)
@@ -112,7 +117,7 @@ def _warn_of_training_size(found: CrossFit, names: list[str], log: WarningLog) -
     noise = np.sqrt(from_rows + from_learners)
     moves = np.abs(change) / np.sqrt(found.cov.diagonal())
     critical = stats.t.isf(_FALSE_ALARMS / 2 / len(names), found.dof)
-    moved = (moves > _MOVED) & (np.abs(change) > critical * noise)
+    moved = (moves > (_MOVED if own else _MOVED_BY_DEFAULT)) & (np.abs(change) > critical * noise)
     if moved.any():
         log.warn(
             f"The estimate of {some(np.array(names, dtype=object)[moved])} depends on the size of "

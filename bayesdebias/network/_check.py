@@ -92,5 +92,5 @@ def _without_noise(effects: Floats, noise: Floats, means: Floats) -> Floats:
     rest = effects - design @ coefficients
     if not rest.any():
         return effects
-    real = 1 - noise.mean() * (len(effects) - rank) / (rest @ rest)
+    real = float(1 - noise.mean() * (len(effects) - rank) / (rest @ rest))
     return effects - rest * (1 - max(real, 0.0) ** 0.5)

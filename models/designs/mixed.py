@@ -87,16 +87,16 @@ def _plmm(kind: str, repeats: int | None, rng: np.random.Generator) -> Sample:
 
 PLMM = {  # each design's name, with its kind and number of samples
     "unequal error variances": ("unequal", 100),
-    "omitted random slopes": ("slopes", 100),
-    "group effects related to the regressor": ("related", 100),
+    "omitted random slopes": ("slopes", 50),
+    "group effects related to the regressor": ("related", 30),
     "a group-level treatment, with confounders that interact": ("group-level", 100),
     "Friedman's third function": ("friedman", 20),
     "12 groups": ("few", 50),
     "12 groups and a regressor that varies mostly between them": ("few, group-level", 50),
-    "20 confounders among 200 variables": ("sparse", 10),
-    "the paper's appendix C": ("gaussian", 20),
-    "strong smooth confounding": ("strong_smooth", 20),
-    "strong stepwise confounding": ("strong_steps", 20),
+    "20 confounders among 200 variables": ("sparse", 5),
+    "the paper's appendix C": ("gaussian", 15),
+    "strong smooth confounding": ("strong_smooth", 15),
+    "strong stepwise confounding": ("strong_steps", 15),
 }
 
 DESIGNS = [

@@ -49,6 +49,24 @@ def test_recovers_g(shape):
     check(*confounded(w, function(w), rng), function(w), bound)
 
 
+@pytest.mark.parametrize("shape", ["score", "ratio"])
+def test_a_confounder_that_levels_off_leaves_no_bias(shape):
+    rng = np.random.default_rng(0)
+    if shape == "score":  # no pair of its variables shows an interaction
+        w = rng.normal(size=(4, 1200))
+        f = 2 * np.tanh(w.sum(axis=0))
+    else:
+        w = rng.random((3, 1200))
+        f = 4 * np.arctan(8 * w[0] * w[1] / w[2])
+    data, adjust = confounded(w, f, rng)
+    fit, without = (
+        bd.plmm(FORMULA, data, adjust=adjust, folds=2, repeats=1, learner=learner)
+        for learner in (None, "selected")
+    )
+    assert abs(fit.params["x"] - 0.5) < 2.5 * fit.std_errors["x"]
+    assert np.var(fit.g - f) < 0.5 * np.var(without.g - f)
+
+
 def test_recovers_categories_and_their_interactions():
     rng = np.random.default_rng(0)
     w, many, few = rng.normal(size=(1, 1600)), rng.integers(0, 40, 1600), rng.integers(0, 3, 1600)
@@ -75,6 +93,16 @@ def test_confounders_too_weak_to_be_chosen_are_still_removed(shape):
         fit = bd.plmm(FORMULA, data, adjust=adjust, folds=2, repeats=1)
         excess.append((fit.params - oracle.params)["x"] / oracle.std_errors["x"])
     assert abs(np.mean(excess)) < 0.8
+
+
+def test_half_the_training_set_is_undersmoothed_as_the_whole_is():
+    rng, shifts = np.random.default_rng(0), []
+    for _ in range(4):  # 300 training rows afford a line in ten variables, and 150 would not
+        w = rng.normal(size=(10, 600))
+        data, adjust = confounded(w, 0.15 * w.sum(axis=0), rng)
+        fit = bd.plmm(FORMULA, data, adjust=adjust, folds=2, repeats=1)
+        shifts.append(fit.diagnostics["half_training_shift"]["x"] / fit.std_errors["x"])
+    assert abs(np.mean(shifts)) < 1
 
 
 @pytest.mark.filterwarnings("ignore:The learner predicts")

@@ -203,7 +203,9 @@ def _adjust_on_half(problem: CrossFitting, folds: Ints, number: int) -> Floats |
         test = folds % 2 == half
         train = np.isin(units, rng.permutation(np.unique(units[~test]))[:size])
         try:
-            predicted, _ = problem.learners.predict(problem.data, train, test, inner, units, rng)
+            predicted, _ = problem.learners.predict(
+                problem.data, train, test, inner, units, rng, share=0.5
+            )
         except InputError:
             return None
         adjusted[:, test] = problem.data[:, test] - predicted

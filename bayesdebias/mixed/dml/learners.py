@@ -24,7 +24,7 @@ class Learners:
     features: Features | None
     matrix: Floats | None
     frame: pd.DataFrame | None
-    products: bool  # whether the default adds group-level products without evidence
+    products: bool  # whether the default tries an index, and adds group-level products unasked
 
     @classmethod
     def prepare(cls, names: Sequence[str], chosen: Sequence[Any], w: pd.DataFrame) -> "Learners":
@@ -54,18 +54,19 @@ class Learners:
         groups: Groups,
         units: Ints,
         rng: np.random.Generator,
+        share: float = 1.0,
     ) -> tuple[Floats, list[str]]:
         """Learn ``data`` (targets, n) on the ``train`` rows, and predict it on the ``test`` rows.
 
         ``groups`` are the innermost groups and ``units`` code what a fold may not split. Also
-        returns what the learners warned about.
+        returns what the learners warned about. ``train`` is this ``share`` of its usual size.
         """
         seeds = rng.integers(2**31, size=len(self.chosen))
         if self.features is None:
             predicted = np.empty((len(data), test.sum()))
         else:
             predicted = default_predictions(
-                self.features, data, train, test, groups.codes, units, rng, self.products
+                self.features, data, train, test, groups.codes, units, rng, self.products, share
             )
         messages = []
         for j, learner in enumerate(self.chosen):

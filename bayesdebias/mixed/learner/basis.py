@@ -10,9 +10,11 @@ import pandas as pd
 from numpy.polynomial.chebyshev import chebvander
 from scipy import linalg, stats
 from scipy.spatial.distance import cdist
+from scipy.special import expit
 
 from bayesdebias.data import check_size
 from bayesdebias.mixed.learner.adjustment import as_floats, check_cells, is_category
+from bayesdebias.mixed.learner.index import index_inputs
 from bayesdebias.numerics import Floats, Ints
 
 MAX_VARIABLES = 5000
@@ -34,7 +36,8 @@ class Term(NamedTuple):
     ``ranked`` are smooth in a variable or in its rank; ``surface`` is smooth in two and ``kernel``
     in several; ``box`` is one where each variable's rank times its side exceeds its cut;
     ``levels`` has a column per category; ``plane`` is linear in all variables; ``bends`` adds
-    ``width`` curved columns for each of its own, and ``quadratic`` their squares and products.
+    ``width`` curved columns for each of its own, and ``quadratic`` their squares and products;
+    ``index`` is a logistic curve in the sum that its ``weights`` make of `index_inputs`.
     """
 
     kind: str
@@ -42,6 +45,7 @@ class Term(NamedTuple):
     sides: tuple[float, ...] = ()
     cuts: tuple[float, ...] = ()
     width: int = 0
+    weights: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -189,6 +193,9 @@ class Basis:
                 values = self.values[which].clip(-3, 3)
                 first, second = np.triu_indices(len(which))
                 return values[first] * values[second]
+            case "index":
+                inputs = index_inputs(self.values[which], self.ranks[which])
+                return expit(np.array([term.weights]) @ inputs)
             case "levels":
                 levels = np.arange(self.features.levels[which[0]])
                 return (self.categories[which] == levels[:, None]) * 1.0

@@ -1,13 +1,14 @@
 """Least squares under a random intercept, and the terms worth trying in it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bayesdebias.mixed.learner.basis import SKETCH, Basis, Memo, Term
+from bayesdebias.mixed.learner.index import fit_index, index_inputs
 from bayesdebias.numerics import Bools, Floats, Groups, Ints
 
 SHORTLIST = 30  # variables searched for boxes and trees
@@ -29,6 +30,7 @@ _BENDS_PENALTY = 2.0
 _MOST_BENDS = 120  # columns in all, which bounds the time
 _MOST_BENDS_EACH = 6
 _KERNEL_VARIABLES = 6  # in more dimensions the landmarks are too sparse
+_INDEX_VARIABLES = 8  # one index seldom holds the effects of more
 _JUMP = 0.1  # the peak that noise leaves after a curve of about eight waves
 _APART = ("levels", "bends", "quadratic")  # their variables are no sign of relevance or interaction
 
@@ -36,8 +38,14 @@ _APART = ("levels", "bends", "quadratic")  # their variables are no sign of rele
 class RandomInterceptGLS:
     """The inner product of V⁻¹, where V = I + ratio 11' within each group."""
 
-    def __init__(self, basis: Basis, groups: Groups, units: Ints, ratio: float) -> None:
-        """Take ``units``, a code per group, as independent of each other."""
+    def __init__(
+        self, basis: Basis, groups: Groups, units: Ints, ratio: float, share: float
+    ) -> None:
+        """Take ``units``, a code per group, as independent of each other.
+
+        The rows are a ``share`` of the sample that decides which terms are afforded unasked.
+        """
+        self.share = share
         self.basis = basis
         self.groups = groups
         self.ratio = ratio
@@ -75,7 +83,8 @@ class RandomInterceptGLS:
         Leaving out a confounder too weak to be chosen biases β, while fitting a useless variable
         only adds noise.
         """
-        few = len(self.basis.values) <= max(self.basis.count / _ROWS_PER_LINE, _ALWAYS_LINES)
+        rows = self.basis.count / self.share
+        few = len(self.basis.values) <= max(rows / _ROWS_PER_LINE, _ALWAYS_LINES)
         if few and self._costs.sum() <= _PLANE_COST:
             return {Term("plane"): _PLANE_PENALTY / (1 + self.ratio)}
         return {}
@@ -104,7 +113,7 @@ class RandomInterceptGLS:
         The variables with the highest ``scores`` come first.
         """
         shared = np.flatnonzero(self.is_group_level(self.basis.values))
-        columns = _QUADRATIC_COST * self.groups.count
+        columns = _QUADRATIC_COST * self.groups.count / self.share
         count = min(int((math.sqrt(1 + 8 * columns) - 1) / 2), _MOST_QUADRATIC, len(shared))
         if count < 2:
             return {}
@@ -117,7 +126,8 @@ class RandomInterceptGLS:
         """The relative noise that a column in each variable adds; more if groups share a value."""
         values = self.basis.values - self.basis.values.mean(axis=1, keepdims=True)
         between = np.square(self.groups.sums(values)).sum(axis=1)
-        return np.maximum(between / (np.square(values).sum(axis=1) + 1e-12), 1.0) / self.basis.count
+        repeats = np.maximum(between / (np.square(values).sum(axis=1) + 1e-12), 1.0)
+        return repeats * self.share / self.basis.count
 
     def correlation(self, residual: Floats) -> float:
         """Estimate the correlation of two residuals of one group."""
@@ -177,6 +187,9 @@ def price(term: Term, variables: int) -> float:
         return 1 + len(term.variables) * choice
     if term.kind in ("plane", "levels", "bends"):
         return 0.1
+    if term.kind == "index":
+        # Its weights were fitted to the same rows. It must cost more than its variables' lines.
+        return len(term.variables) * (6 + 1.4 * max(choice - 1, 0.0))
     if term.kind == "kernel":
         return 1.0
     # A curve in the rank goes flat in the tails, where few rows show the cost of that.
@@ -207,6 +220,18 @@ def propose(
     terms += _triple(metric, residual, np.sort(ranked[:_PAIRED])) + _kernel(active)
     terms += _jumps(metric, residual, np.sort(ranked[:_PAIRED]))
     return terms + _boxes(metric, residual, active, np.sort(ranked[:SHORTLIST]), pairs[:1])
+
+
+def propose_index(metric: RandomInterceptGLS, y: Floats, terms: Sequence[Term]) -> list[Term]:
+    """Fit an index to the standardised ``y``, in the variables of ``terms`` and any that show."""
+    used = [term.variables for term in terms if term.kind not in _APART]
+    shown = metric.relevance(y) > math.sqrt(3 + 2 * math.log(len(metric.basis.values)))
+    which = sorted(set(np.flatnonzero(shown).tolist()).union(*used))
+    if not 2 <= len(which) <= _INDEX_VARIABLES:
+        return []
+    inputs = index_inputs(metric.basis.values[which], metric.basis.ranks[which])
+    weights = fit_index(inputs, y, metric.standardize)
+    return [Term("index", tuple(which), weights=tuple(weights.tolist()))]
 
 
 def _pairs(metric: RandomInterceptGLS, residual: Floats, which: Ints) -> list[tuple[int, int]]:

@@ -10,6 +10,7 @@ Three things set it apart from one general-purpose learner per target.
 * It undersmooths g. What both fits miss biases β, whereas their noise is nearly uncorrelated.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,11 +54,13 @@ def default_predictions(
     units: Ints,
     rng: np.random.Generator,
     products: bool,
+    share: float = 1.0,
 ) -> Floats:
     """Predict [X, y]' on the ``test`` rows from the ``allowed`` ones.
 
     ``groups`` codes each row's innermost group, and ``units`` what a fold may not split. Without
-    ``products``, g takes an interaction only on evidence.
+    ``products``, g takes an interaction only on evidence, and no fit takes an index. If the
+    allowed rows are only a ``share`` of the usual ones, g is undersmoothed as it would be on all.
     """
     train = _training_rows(features, allowed, rng)
     basis = Basis(features, train)
@@ -69,13 +72,13 @@ def default_predictions(
     scale = data.std(axis=1, keepdims=True)
     *x, y = scaled = (data[:, train] - centre) / scale
 
-    pooled = RandomInterceptGLS(basis, runs, units, 0.0)
+    pooled = RandomInterceptGLS(basis, runs, units, 0.0, share)
     # Starting from least squares, adding a multiple of X to Y changes nothing but β.
     slope = _regress(scaled)
-    first = [fit_sparse(pooled, target) for target in x]
-    first.append(fit_sparse(pooled, y - slope @ scaled[:-1], rounds=2))
+    first = [fit_sparse(pooled, target, index=products) for target in x]
+    first.append(fit_sparse(pooled, y - slope @ scaled[:-1], rounds=2, index=products))
     left = np.array([*x, y - slope @ scaled[:-1]]) - [fit.predict(basis) for fit in first]
-    weighted = RandomInterceptGLS(basis, runs, units, _variance_ratio(left, runs))
+    weighted = RandomInterceptGLS(basis, runs, units, _variance_ratio(left, runs), share)
     # The ridge holds β̃ still where the first fits leave a regressor next to nothing.
     ridge = 1e-3 * np.square(weighted.standardize(scaled[:-1])).mean(axis=1)
     quadratic = _quadratic(weighted, np.array([*x, y - slope @ scaled[:-1]])) if products else {}
@@ -92,12 +95,12 @@ def default_predictions(
         if weighted.ratio > 0:
             parts[-1].append(fit_sparse(weighted, rest - trees.predict(basis)))
     # A term that predicts X is a likely confounder, so g may take it on weaker evidence.
-    suggested = list(dict.fromkeys(term for fit in first for term in fit.terms))
+    suggested = list(dict.fromkeys(term for fit in first for term in _to_share(fit)))
     partial = y - slope @ scaled[:-1]
     # Curvature can bias β only if both g and a regressor have some.
     curved = any(looks_curved(pooled, target) for target in x) and looks_curved(weighted, partial)
     extra = (weighted.bends if curved else {}) | quadratic
-    g = fit_sparse(weighted, partial, suggested, extra=extra)
+    g = fit_sparse(weighted, partial, suggested, extra=extra, index=products)
     parts.append([g, _boost(weighted, g, partial, inner)])
 
     rows = np.flatnonzero(test)
@@ -108,6 +111,12 @@ def default_predictions(
     predicted = np.concatenate(chunks, axis=1)
     predicted[-1] += slope @ predicted[:-1]
     return centre + scale * predicted
+
+
+def _to_share(fit: SparseFit) -> Iterator[Term]:
+    """List a fit's terms, but of an index only the lines: errors that two fits share bias β."""
+    for term in fit.terms:
+        yield from [Term("line", (j,)) for j in term.variables] if term.kind == "index" else [term]
 
 
 def _quadratic(metric: RandomInterceptGLS, columns: Floats) -> dict[Term, float]:

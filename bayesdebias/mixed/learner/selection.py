@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bayesdebias.mixed.learner.basis import Basis, Term
-from bayesdebias.mixed.learner.candidates import RandomInterceptGLS, price, propose
+from bayesdebias.mixed.learner.candidates import RandomInterceptGLS, price, propose, propose_index
 from bayesdebias.numerics import Floats, Ints
 
 _PENALTIES = np.exp(np.arange(3.0, -19.0, -0.5))  # relative to a term's own sum of squares
@@ -48,17 +48,20 @@ def fit_sparse(
     suggested: Sequence[Term] = (),
     rounds: int = 12,
     extra: Mapping[Term, float] | None = None,
+    index: bool = False,
 ) -> SparseFit:
     """Choose terms for ``target``; those ``suggested`` were found already, and cost less.
 
-    The ``extra`` terms are then added at the given penalties, whatever the evidence.
+    With ``index``, one index may then replace them. The ``extra`` terms are added last at the given
+    penalties, whatever the evidence.
     """
     y = metric.standardize(target[None])[0]
     forced = metric.forced
     active = dict(forced)
     weights, residual = _start(metric, y)
     tried: set[Term] = set()
-    for number in range(rounds if y @ y > 1e-24 * (target @ target) else 0):
+    varies = y @ y > 1e-24 * (target @ target)
+    for number in range(rounds if varies else 0):
         fresh = propose(metric, residual, weights, first=number == 0)
         listed = dict.fromkeys([*suggested, *fresh] if number == 0 else fresh)
         # A kernel is costly to judge, so one that has failed is not tried again.
@@ -73,6 +76,13 @@ def fit_sparse(
         tried.update(offered)
         if set(active) == before:
             break
+    for term in propose_index(metric, y, [*active, *suggested]) if index and varies else []:
+        # Judged afresh, since the terms that it would replace leave it little to explain.
+        pool = TermSelector(metric, [*active, term], y, residual, suggested)
+        rival = pool.judge(forced, forced)
+        if term in rival and pool.evidence(rival) > pool.evidence(active):
+            active = rival
+            weights = pool.solve(active)
     if extra:
         # Added last, they undo the chosen terms' shrinkage without hiding any from the search.
         active |= extra
@@ -186,6 +196,17 @@ class TermSelector:
         solution = np.empty(len(self.gram))
         solution[rows] = lapack.dpotrs(lower, self.gram[rows, -1], lower=True)[0]
         return {term: solution[self.index[term]] for term in active}
+
+    def evidence(self, active: dict[Term, float]) -> float:
+        """Give the log marginal likelihood of a set of terms, less their prices."""
+        left = self.gram[-1, -1]
+        cost = sum(self.price[term] for term in active)
+        if active:
+            rows, lower = self._factor(active)
+            left -= np.square(lapack.dtrtrs(lower, self.gram[rows, -1], lower=True)[0]).sum()
+            cost += np.log(lower.diagonal()).sum()
+            cost -= sum(len(self.index[t]) * np.log(penalty) for t, penalty in active.items()) / 2
+        return float(-self.nobs / 2 * np.log(max(left, self.floor)) - cost)
 
     def _review(self, term: Term, active: dict[Term, float]) -> None:
         active.pop(term, None)
