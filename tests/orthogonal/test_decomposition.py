@@ -230,3 +230,23 @@ def test_standard_errors_match_the_spread_on_a_sparse_network():
     )
     table = found.check(60)
     np.testing.assert_allclose(table["mean_std_error"], table["spread"], rtol=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("periods", [2, 6])
+@pytest.mark.parametrize("effects", [EFFECTS, EFFECTS[::-1]])
+def test_intervals_allow_for_errors_that_last_through_a_stayers_match(periods, effects):
+    rng = np.random.default_rng(0)
+    worker = np.repeat(np.arange(6000), periods)
+    moved = (worker < 3000) & (np.arange(len(worker)) % periods >= periods // 2)
+    match = 2 * worker + moved
+    firm = rng.integers(50, size=12_000)[match]
+    match = np.unique(worker * 50 + firm, return_inverse=True)[1]
+    alpha = rng.normal(0, 0.4, 6000)[worker]
+    errors = rng.normal(0, 0.2, match.max() + 1)[match] + rng.normal(0, 0.2, len(worker))
+    data = pd.DataFrame({"worker": worker, "firm": firm, "y": alpha + firm / 100 + errors})
+    found = bd.variance_decomposition("y ~ 1", data, effects=effects)
+    for term, truth in {"var_worker": alpha.var(), "sigma2": 0.08}.items():
+        lower, upper = found.conf_int().loc[term]
+        assert abs(found.params[term] - truth) > 4 * found.std_errors[term]
+        assert lower < truth < upper < lower + 0.04

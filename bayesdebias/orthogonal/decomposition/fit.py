@@ -288,6 +288,7 @@ def _notes(rows: TwoWay, worker: Hashable, errors: str) -> list[str]:
     if errors != "spells" or (rows.employers > 1).all():
         return []
     return [
-        f"An error that lasts through a stayer's only match counts as part of var_{worker}. The "
-        "other variance and the covariance allow for such errors."
+        f"An error that lasts through a stayer's only match counts as part of var_{worker}. Its "
+        "interval and that of sigma2 allow for as much of this as the movers show. The other "
+        "variance and the covariance are not affected."
     ]

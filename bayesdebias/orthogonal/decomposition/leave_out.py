@@ -23,6 +23,7 @@ from bayesdebias.orthogonal.decomposition.leverages import Leverages
 from bayesdebias.orthogonal.decomposition.two_way import (
     Estimates,
     LeastSquares,
+    Persistence,
     Regressors,
     Solve,
     TwoWay,
@@ -32,6 +33,7 @@ _NO_RESIDUAL = 1e-8  # degrees of freedom that are only rounding
 # The variance's second-order term is simulated. Its noise falls with the draws times the firms.
 _TRACE_DRAWS = 10
 _ENOUGH_FIRM_DRAWS = 5000
+_FEWEST_MOVERS = 30  # for their estimate of the persistence to be about normal
 _LENGTHS = (2, 3, 5, 9)  # matches are pooled by length, in classes that start at these
 _FIRM_CLASSES = 5  # and by their firm's size, in classes of equal weight
 
@@ -149,7 +151,7 @@ class Noise:
         if exact:
             used &= np.bincount(design.workers, self.free_within == 0) == 0
         total = weight[used].sum()
-        if total == 0:
+        if total == 0 or (exact and used.sum() < _FEWEST_MOVERS):
             return 0.0, np.inf
         return excess[used].sum() / total, float(np.linalg.norm(excess[used])) / total
 
@@ -190,16 +192,27 @@ def leave_out_estimates(
     )
     shared = through @ slope_cov @ through.T
     zeros = np.zeros((count, count))
-    stayers = design.employers[design.workers] == 1
-    exposure = (design.weights * diagonals[:, 0])[stayers].sum()
     return Estimates(
         plug_in=np.concatenate([forms, [shrunk], fit.slopes]),
         plug_in_cov=shared + linalg.block_diag(plain_cov, sigma2_variance, zeros),
         params=np.concatenate([corrected, [sigma2], fit.slopes]),
         cov=shared + linalg.block_diag(form_cov + simulated, sigma2_variance, zeros),
         simulation_error=np.sqrt(np.diag(simulated)),
-        persistent=exposure * np.array(noise.persistence(leverages, True)) if exposure else None,
+        persistence=_persistence(noise, leverages),
     )
+
+
+def _persistence(noise: Noise, leverages: Leverages) -> Persistence | None:
+    """Measure the movers' persistence: within their matches, or else against others' variances."""
+    design = noise.cells.design
+    kept_in = design.weights * (design.employers[design.workers] == 1) * (design.weights > 1)
+    if not kept_in.any():
+        return None
+    exposures = kept_in @ noise.diagonals(leverages)[:, 0], -kept_in.sum() / design.n
+    covariance, std_error = noise.persistence(leverages, exact=True)
+    if np.isfinite(std_error):
+        return Persistence(covariance, std_error, True, exposures)
+    return Persistence(*noise.persistence(leverages, exact=False), False, exposures)
 
 
 def _slope_covariance(noise: Noise, leverages: Leverages, regressors: Regressors) -> Floats:

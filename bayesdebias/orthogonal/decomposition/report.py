@@ -13,8 +13,8 @@ from bayesdebias.numerics import Bools, Floats, Ints
 from bayesdebias.orthogonal.decomposition.estimator import Estimator
 from bayesdebias.orthogonal.decomposition.result import DecompositionResult
 from bayesdebias.orthogonal.decomposition.simulate import DecompositionSimulator
-from bayesdebias.orthogonal.decomposition.two_way import Estimates, least_squares
-from bayesdebias.results import About, Result
+from bayesdebias.orthogonal.decomposition.two_way import Estimates, Persistence, least_squares
+from bayesdebias.results import About, InvertedTest, Result
 
 # Persistent errors are reported when the movers show them beyond doubt, and they would move the
 # workers' variance by enough standard errors to bring coverage below 92%.
@@ -87,10 +87,40 @@ def decompose(
         nobs=rows.n,
         about=about,
         diagnostics=diagnostics | labels.diagnostics,
+        tests=_tests(found, labels),
         seed=seed,
         extras={"plug_in": plug_in},
         live=DecompositionSimulator(estimator, fit, found.params[:3], refit, labels.by_term),
     )
+
+
+def _tests(found: Estimates, labels: Labels) -> dict[str, InvertedTest]:
+    """Let the intervals of the workers' variance and of sigma2 allow for the stayers' errors."""
+    if found.persistence is None:
+        return {}
+    params, cov = labels.arrays(found.params, found.cov)
+    return {
+        labels.terms[j]: _allow_for_stayers(params[j], cov[j, j], exposure, found.persistence)
+        for j, exposure in zip(labels.positions[[0, 3]], found.persistence.exposures, strict=True)
+        if cov[j, j] > 0
+    }
+
+
+def _allow_for_stayers(
+    estimate: float, variance: float, exposure: float, persistence: Persistence
+) -> InvertedTest:
+    """Accept a value if the stayers' errors could persist by anything up to the movers' amount."""
+    bias = exposure * persistence.covariance
+    std_error = np.sqrt(variance)
+    with_bias = np.hypot(std_error, exposure * persistence.std_error)
+    side = np.sign(exposure)
+
+    def statistic(values: Floats) -> Floats:
+        error = side * (estimate - values)
+        beyond = np.maximum(error - side * bias, 0.0) / with_bias
+        return np.where(error > 0, np.minimum(error / std_error, beyond), error / std_error)
+
+    return InvertedTest.tabulate(statistic, estimate, std_error + max(side * bias, 0.0) / 2)
 
 
 def _warn(found: Estimates, labels: Labels, log: WarningLog) -> None:
@@ -100,12 +130,14 @@ def _warn(found: Estimates, labels: Labels, log: WarningLog) -> None:
             f"The corrected {names[found.params[:2].argmin()]} is negative, as an unbiased "
             "estimate can be. The data cannot tell it from zero, or the errors are not as assumed."
         )
-    if found.persistent is not None:
-        excess, error = found.persistent
+    shown = found.persistence
+    if shown is not None and shown.direct:
+        excess = shown.exposures[0] * shown.covariance
+        error = shown.exposures[0] * shown.std_error
         if excess > max(_BEYOND_DOUBT * error, _MATERIAL * np.sqrt(found.cov[0, 0])):
             log.warn(
                 f"Errors persist within matches, and for stayers that cannot be told from their "
                 f"effects. If theirs persist like the movers', {names[0]} is too large, and sigma2 "
-                f"too small, by up to {excess:.2g}. {names[1]} and the covariance are not "
-                "affected. A fit to the movers alone has no such bias."
+                f"too small, by about {excess:.2g}. Their intervals allow for that. {names[1]} and "
+                "the covariance are not affected. A fit to the movers alone has no such bias."
             )

@@ -159,6 +159,16 @@ class LeastSquares:
 
 
 @dataclass(frozen=True)
+class Persistence:
+    """The covariance of two errors in a mover's match, and what it would do among the stayers."""
+
+    covariance: float
+    std_error: float
+    direct: bool  # seen within the movers' own matches, so not mistaken for a larger variance
+    exposures: tuple[float, float]  # the biases of var_worker and sigma2 per unit of it
+
+
+@dataclass(frozen=True)
 class Estimates:
     """The three forms, the error variance and the slopes, before and after correction."""
 
@@ -167,7 +177,7 @@ class Estimates:
     params: Floats
     cov: Floats
     simulation_error: Floats  # of the three forms, from random vectors
-    persistent: Floats | None = None  # in the workers' variance, with its standard error
+    persistence: Persistence | None = None  # if there are stayers whose match is not left out
 
 
 def least_squares(design: TwoWay, solve: Solve, regressors: Regressors, y: Floats) -> LeastSquares:
