@@ -9,7 +9,7 @@ import numpy as np
 from bayesdebias._errors import ConvergenceError
 from bayesdebias.numerics import Floats, System
 
-_TOLERANCE = 2e-5  # of the last Newton step, which leaves an error of about its square
+_TOLERANCE = 1e-4  # of the last Newton step, which leaves an error of about its square
 _ROUGH = 3e-3  # enough for a lower order that only supplies a starting point
 
 Contributions = Callable[[Floats], Floats]
@@ -63,6 +63,10 @@ def _system(rung: Contributions, units: int, tolerance: float) -> System:
 
 def _solve(system: System, start: Floats, slope: Floats) -> SplitSolution:
     near, _ = system.approach(start, slope)
+    assert system.last is not None
+    evaluated = system.last[0]
+    if np.abs(evaluated - near).max() < _TOLERANCE / 2:  # near enough to save an evaluation
+        near = evaluated
     root, rows = system.finish(near)
     influence = -rows @ np.linalg.inv(root.jacobian).T
     return SplitSolution(root.x, influence, root.jacobian, root.iterations, root.step)

@@ -130,10 +130,10 @@ class _Rotated:
         for j in range(order):
             rows = powers[1 : j + 2]
             np.einsum("kin,kn->in", rows[:, j + 1 :], rows[:, j + 1], out=gram[j:, j])
-        for lag in range(order):  # multiplying by exp(ab) is a convolution along each diagonal
+        for lag in range(order - 1):  # multiplying by exp(ab) is a convolution along each diagonal
             diagonal = np.einsum("iin->in", gram[lag:, : order - lag])
             diagonal[:] = _convolution(order - lag) @ diagonal
-        np.einsum("iin->in", gram)[:] += 1 / special.factorial(np.arange(1, order + 1))[:, None]
+        np.einsum("iin->in", gram)[:] += _convolution(order + 1)[1:, :1]  # exp(ab) itself: 1 / k!
         square = powers[2] * math.sqrt(2)
         exponent = powers[1] * self.premium
         exponent[2:] -= square[2:] * 0.5
