@@ -5,7 +5,7 @@ import functools
 import networkx as nx
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 import bayesdebias as bd
 from models import orthogonal_teams
@@ -55,6 +55,25 @@ def probit(periods: int, mean: float, sd: float, rng: np.random.Generator) -> Sa
     """Fit 3,000 units, on one split."""
     fit = bd.orthogonal_panel("y ~ x", binary_outcomes(periods, mean, sd, rng), splits=1, **PANEL)
     return Sample(fit, 0.5, fit.plug_in)
+
+
+def two_kinds(
+    family: str, periods: int, rng: np.random.Generator, units: int = 3000
+) -> pd.DataFrame:
+    """Simulate effects at two distant points, and keep each row's true derivative."""
+    x = rng.normal(size=(units, periods))
+    index = x + rng.choice([-2.0, 2.0], (units, 1))
+    if family == "probit":
+        return long(y=index > rng.normal(size=x.shape), x=x, effect=stats.norm.pdf(index))
+    chance = special.expit(1.7 * index)
+    return long(y=chance > rng.random(x.shape), x=x, effect=1.7 * chance * (1 - chance))
+
+
+def average_effect(rng: np.random.Generator) -> Sample:
+    """Fit a logit to 3,000 units and four periods, on one split."""
+    data = two_kinds("logit", 4, rng)
+    fit = bd.orthogonal_panel("y ~ x", data, family="logit", splits=1, **PANEL)
+    return Sample(fit.average_effects(), data["effect"].mean())
 
 
 @functools.cache
@@ -169,6 +188,12 @@ DESIGNS = [
             replications=replications,
         )
         for periods, mean, sd, replications in _PROBITS
+    ),
+    Design(
+        "`orthogonal_panel`, logit's average effect, 4 periods, effects at ±3.4",
+        "x",
+        average_effect,
+        replications=100,
     ),
     *(
         Design(

@@ -1,4 +1,3 @@
-import contextlib
 import itertools
 
 import numpy as np
@@ -11,7 +10,7 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 import bayesdebias as bd
 from bayesdebias.orthogonal.panel import preliminary, projection
 from models import orthogonal_panels
-from models.designs.orthogonal import binary_outcomes
+from models.designs.orthogonal import binary_outcomes, two_kinds
 
 from . import designs
 from .designs import PANEL
@@ -209,8 +208,7 @@ def test_a_short_anchored_logit_is_the_conditional_logit(periods):
 def test_a_short_probit_with_spread_effects(periods):
     data = binary_outcomes(periods, -2, 2, np.random.default_rng(0), units=12_000)
     found = fit("y ~ x", data, "probit", splits=1)
-    with pytest.warns(bd.InferenceWarning) if periods == 3 else contextlib.nullcontext():
-        effects = found.average_effects()
+    effects = found.average_effects()
     spread = np.hypot(2, 1.25**0.5)
     assert "partly" in effects.summary()
     assert found.diagnostics["anchored"]
@@ -221,6 +219,45 @@ def test_a_short_probit_with_spread_effects(periods):
     )
     with pytest.warns(bd.InferenceWarning, match="diverged|has not settled"):
         assert fit("y ~ x", data, "probit", splits=1, anchor=False).params["x"] > 0.55
+
+
+@pytest.mark.parametrize("periods", [2, 3, 5])
+def test_the_mean_sign_gives_the_mean_moment(periods):
+    link = preliminary.LINKS["probit"]
+    signs = np.array(list(itertools.product([-1.0, 1.0], repeat=periods))).T
+    z = np.linspace(-1, 0.7, periods)[:, None]
+    chances = special.ndtr(signs * (z + 1.5)).prod(axis=0)
+
+    def moments(sign):
+        at = z + 0 * sign
+        if periods < 4:
+            return projection.conditional_scores(link, sign, at)
+        made = projection.project(link, sign, at, 2, True)
+        return np.vstack([made.scores(), made.average(link.series(at + 1, 2) - link.series(at, 2))])
+
+    at_mean = moments((signs @ chances)[:, None])[:, 0]
+    np.testing.assert_allclose(at_mean, moments(signs) @ chances, atol=1e-10)
+
+
+@pytest.mark.parametrize("periods", [3, 4])
+def test_anchored_average_effects_allow_for_their_bias(periods):
+    data = two_kinds("logit", periods, np.random.default_rng(0), units=15_000)
+    found = fit("y ~ x", data, "logit", splits=1)
+    for by, truth in [
+        (None, [data["effect"].mean()]),
+        ("t", data.groupby("t")["effect"].mean()),
+    ]:
+        lower, upper = found.average_effects(by=by).conf_int().to_numpy().T
+        assert ((lower < truth) & (truth < upper) & (upper < 2 * lower)).all()
+
+
+def test_a_bias_left_in_anchored_slopes_is_bounded_and_warned_of():
+    data = two_kinds("probit", 4, np.random.default_rng(0), units=15_000)
+    with pytest.warns(bd.InferenceWarning, match="leaves a bias"):
+        found = fit("y ~ x", data, "probit", splits=1)
+    least, most = found.diagnostics["bias_bounds"].loc["x"]
+    margin = 2 * found.std_errors["x"]
+    assert 0 < least - margin < found.params["x"] - 1 < most + margin
 
 
 def test_period_effects_in_three_periods_are_estimated():

@@ -50,6 +50,7 @@ class BinaryPanel:
     unit_means: Floats  # of the regressors, standardized
     anchor: bool | None  # None leaves it to the data
     clusters: Dependence
+    given_prior: EffectPrior | None = None  # for some units of a panel that was already fitted
 
     remedy: ClassVar = (
         "The panel may be too short, or its outcomes may change too rarely, for this method. "
@@ -59,7 +60,9 @@ class BinaryPanel:
     @functools.cached_property
     def prior(self) -> EffectPrior:
         """The random-effects fit that steers the preliminary effects."""
-        return fit_prior(self.link, self.sign, self.x, self.units, self.unit_means)
+        return self.given_prior or fit_prior(
+            self.link, self.sign, self.x, self.units, self.unit_means
+        )
 
     @functools.cached_property
     def anchored(self) -> bool:

@@ -1,15 +1,18 @@
 """What a fitted panel shows about its own assumptions."""
 
 import numpy as np
+import pandas as pd
 
 from bayesdebias._errors import ConvergenceError, WarningLog
 from bayesdebias.orthogonal.panel.binary import FEWEST_ANCHORED, BinaryPanel
 from bayesdebias.orthogonal.panel.gaussian import LinearPanel
 from bayesdebias.orthogonal.panel.inversion import miss
 from bayesdebias.orthogonal.panel.preliminary import LINKS
+from bayesdebias.orthogonal.panel.remainder import certain, slope_bias
 from bayesdebias.orthogonal.splits.crossfit import CrossFit
 
 _BEYOND_CHANCE = 3.3  # a z that a right model passes in one sample of a thousand
+_MATERIAL = 1.0  # standard errors; a bias of that size leaves a 95% interval with 83%
 _MOST = 0.5  # of the rows that tell of the slopes
 _FEWEST_PAIRS = 30  # of periods, for a test of their variances to be normal
 # Random effects that follow the regressors' means come within a fraction of the true slopes under
@@ -59,18 +62,20 @@ def check_binary(fit: CrossFit, log: WarningLog) -> list[str]:
     return notes
 
 
-def check_average_effects(panel: BinaryPanel, log: WarningLog) -> list[str]:
-    """Say that anchored average effects are only partly identified: by a warning, if short."""
-    periods = np.bincount(panel.units)
-    message = (
-        "With so many units whose outcome never changes, average effects are only partly "
-        "identified, and may be off by some percent more than the intervals show. "
-        "bayesdebias.afd allows for that."
-    )
-    if np.average(periods < FEWEST_ANCHORED, weights=periods) > _MOST:
-        log.warn(message)
-        return []
-    return [message]
+def check_anchored(fit: CrossFit, log: WarningLog) -> pd.DataFrame:
+    """Bound the bias of anchored slopes, and warn of one that is surely large."""
+    terms = list(fit.plan.design.terms)
+    bounds = slope_bias(fit)
+    sizes = np.abs(certain(bounds)) / np.sqrt(np.diag(fit.cov))
+    if sizes.max() > _MATERIAL:
+        worst = sizes.argmax()
+        log.warn(
+            f"So many effects lie far in the tails that order {fit.plan.order} leaves a bias, and "
+            f"the intervals may miss. For {terms[worst]!r} it is between {bounds[0, worst]:.2g} "
+            f"and {bounds[1, worst]:.2g}, at least {sizes.max():.1f} standard errors; see "
+            "diagnostics['bias_bounds']. Use bayesdebias.afd."
+        )
+    return pd.DataFrame(bounds.T, terms, ["least", "most"])
 
 
 def check_autoregression(fit: CrossFit, log: WarningLog) -> list[str]:

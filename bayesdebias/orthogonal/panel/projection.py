@@ -7,6 +7,8 @@ is Π_t (1 + r_t(a) r_t(b)). The coefficients of the first are w_q, and of the s
 *Anchoring* adds the ratios at a = ±∞ to w_q. They mark the two outcomes that never change, so the
 moment is also exactly unbiased at infinite effects, and its expansion cannot diverge in the tails.
 Arrays have shape (periods, n), or a series of those.
+
+Everything here is linear in each outcome, so passing the mean of ``sign`` gives a moment's mean.
 """
 
 from dataclasses import dataclass
@@ -51,7 +53,8 @@ def project(link: Link, sign: Floats, z: Floats, order: int, anchored: bool) -> 
     chances = np.array([link.cdf(-z), r[0]])  # of a zero and of a one
     inverse_sd = 1 / np.sqrt(chances[0] * chances[1])
     extremes = np.array([-chances[1], chances[0]]) * inverse_sd  # e_t for a zero and for a one
-    e = np.where(sign > 0, extremes[1], extremes[0])
+    outcomes = np.array([1 - sign, 1 + sign]) / 2
+    e = dot(outcomes, extremes)
     r[0] = 0.0
     r *= inverse_sd
 
@@ -63,7 +66,7 @@ def project(link: Link, sign: Floats, z: Floats, order: int, anchored: bool) -> 
     if anchored:
         # Each anchor is (1{outcome} - P) / √P, whose covariance with any g is √P (g(outcome) - Eg).
         roots = np.maximum(np.sqrt(chances).prod(axis=1), np.finfo(float).tiny ** 0.5)
-        seen = np.array([(sign < 0).all(axis=0), (sign > 0).all(axis=0)])
+        seen = outcomes.prod(axis=1)
         ratios = np.array([_likelihood_ratio(powers, extreme) for extreme in extremes])
         gram = np.pad(gram, ((0, 2), (0, 2), (0, 0)))
         gram[order:, :order] = roots[:, None] * ratios
@@ -85,11 +88,16 @@ def conditional_scores(link: Link, sign: Floats, z: Floats) -> Floats:
     z = np.clip(z, -link.limit, link.limit)
     p, density = link.series(z, 1)
     rest = link.cdf(-z)
-    y = sign > 0
-    ones = y.sum(axis=0)
-    odds = p / rest
-    expected = np.where(ones == 1, odds / odds.sum(axis=0), 1 - 1 / odds / (1 / odds).sum(axis=0))
-    return np.where((ones > 0) & (ones < len(z)), density / (p * rest) * (y - expected), 0.0)
+    surprise = _single_one((1 + sign) / 2, p / rest)
+    if len(z) > 2:
+        surprise -= _single_one((1 - sign) / 2, rest / p)
+    return density / (p * rest) * surprise
+
+
+def _single_one(y: Floats, odds: Floats) -> Floats:
+    """Centre each outcome given that exactly one is a one; other histories give zero."""
+    alone = y * np.array([np.delete(1 - y, t, axis=0).prod(axis=0) for t in range(len(y))])
+    return alone - alone.sum(axis=0) * odds / odds.sum(axis=0)
 
 
 def _powers(r: Floats, order: int) -> list[Floats]:

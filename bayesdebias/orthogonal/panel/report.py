@@ -12,7 +12,7 @@ from bayesdebias.numerics import single_thread
 from bayesdebias.orthogonal._orders import judge_by_next_order
 from bayesdebias.orthogonal._result import evidence, order_notes, plug_in_result
 from bayesdebias.orthogonal.panel.binary import BinaryPanel
-from bayesdebias.orthogonal.panel.checks import check_autoregression, check_binary
+from bayesdebias.orthogonal.panel.checks import check_anchored, check_autoregression, check_binary
 from bayesdebias.orthogonal.panel.result import (
     OrthogonalPanelResult,
     PanelSource,
@@ -56,6 +56,8 @@ def fit_panel(
         facts["Splits"] = f"{len(fit.by_split)} of {plan.splits} with a root"
         if anchored:
             facts["Moments"] = "anchored at infinite effects, as many outcomes are nearly certain"
+            with single_thread():
+                diagnostics["bias_bounds"] = check_anchored(fit, log)
     else:
         if panel.lags and plan.order >= 2:
             notes += check_autoregression(fit, log)

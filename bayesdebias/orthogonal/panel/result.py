@@ -9,20 +9,24 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesdebias._errors import ConvergenceError, InputError, WarningLog, some
+from bayesdebias._errors import ConvergenceError, InputError, some
 from bayesdebias.data import Contrast, Ids, contrasts, effect_groups, parse, public, variables
-from bayesdebias.numerics import Floats, Ints, group_sums
+from bayesdebias.numerics import Floats, Ints, column_scales, group_sums
 from bayesdebias.orthogonal._result import OrthogonalResult
 from bayesdebias.orthogonal.panel.binary import BinaryPanel, BinarySplit
-from bayesdebias.orthogonal.panel.checks import check_average_effects
 from bayesdebias.orthogonal.panel.gaussian import LinearPanel
 from bayesdebias.orthogonal.panel.inversion import ridge_test
 from bayesdebias.orthogonal.panel.read import ScoredRows
+from bayesdebias.orthogonal.panel.remainder import allow_for_bias, certain, effect_bias
 from bayesdebias.orthogonal.panel.simulate import PanelSimulator
 from bayesdebias.orthogonal.splits.crossfit import CrossFit, Plan, Target, carry_forward
 from bayesdebias.results import InvertedTest, Result, Simulator
 
 _PERIODS_SHOWN = 20  # more would crowd the summary, and are left to the diagnostics
+_PARTLY_IDENTIFIED = (
+    "With so many units whose outcome never changes, average effects are only partly identified. "
+    "The intervals allow for that, and the standard errors do not."
+)
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,8 @@ class OrthogonalPanelResult(OrthogonalResult):
         A variable moves in every term that holds it. A category is compared with the first, a
         two-valued variable goes from its lower value to its higher, and any other has its
         derivative taken. The average is over all rows, and is orthogonalized to the fit's order.
-        With lags, it is the effect within the period.
+        With lags, it is the effect within the period. If a binary fit is anchored, the averages
+        are only partly identified, and their intervals allow for the bias that this leaves.
 
         Parameters
         ----------
@@ -102,20 +107,22 @@ class OrthogonalPanelResult(OrthogonalResult):
         cov = rows.clusters.covariance(own + carried)
         panel = live.plan.design
         tests = None
-        log = WarningLog()
         changed = ", ".join(change.name for change in changes if not change.derivative)
         notes = [f"Discrete changes, not derivatives, for: {changed}."] if changed else []
         if isinstance(panel, BinaryPanel):
             _refuse_impossible(terms, value, _limits(changes, groups, self._params), panel.remedy)
             if panel.anchored and live.plan.order >= 2:
-                notes += check_average_effects(panel, log)
+                gradient = _gradient(live.fit.influence, carried)
+                bounds = effect_bias(live.fit, changes, groups, gradient)
+                found = zip(terms, value, np.sqrt(np.diag(cov)), *bounds, strict=True)
+                tests = {term: allow_for_bias(*row) for term, *row in found if row[1] > 0}
+                value = value - certain(bounds)
+                notes.append(_PARTLY_IDENTIFIED)
         elif live.inverted:
             loadings = np.pad(_mean_shifts(changes, groups), ((0, 0), (panel.lags, 1)))
             noise = np.diag(rows.clusters.covariance(own))
             tests = inverted_tests(panel, terms, value, cov, loadings, noise)
-        return self._derived(
-            "average effects", terms, value, cov, notes=notes, warnings=log.messages, tests=tests
-        )
+        return self._derived("average effects", terms, value, cov, notes=notes, tests=tests)
 
     def _simulator(self) -> Simulator:
         live = self._require_live("check()")
@@ -166,6 +173,12 @@ def _group_means(
         return means.T.ravel(), own.reshape(-1, count, len(changes)).mT.reshape(-1, means.size)
 
     return evaluate
+
+
+def _gradient(influence: Floats, carried: Floats) -> Floats:
+    """Recover the averages' derivatives in the slopes, from the error that they carried."""
+    scales = column_scales(influence)
+    return np.linalg.lstsq(influence / scales, carried)[0].T / scales
 
 
 def _mean_shifts(changes: list[Contrast], groups: Ints) -> Floats:
