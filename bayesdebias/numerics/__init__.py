@@ -2,6 +2,7 @@
 
 from bayesdebias.numerics._compile import compiled
 from bayesdebias.numerics._cr2 import LeverageSandwich, cr2
+from bayesdebias.numerics._crossing import Crossing
 from bayesdebias.numerics._dependence import Dependence, cross_codes, with_variances
 from bayesdebias.numerics._derivatives import jacobian
 from bayesdebias.numerics._effects import Effects, in_company, indicators, is_nested
@@ -45,6 +46,7 @@ __all__ = [
     "CENTRAL_STEP",
     "COVARIANCES",
     "Bools",
+    "Crossing",
     "Dependence",
     "Effects",
     "Floats",

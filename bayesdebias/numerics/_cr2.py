@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from bayesdebias.numerics._crossing import Crossing
 from bayesdebias.numerics._dependence import Dependence, with_variances
 from bayesdebias.numerics._effects import Effects
 from bayesdebias.numerics._groups import group_sums
@@ -40,6 +41,7 @@ class LeverageSandwich:
     influence: Floats  # (n, k)
     dependence: Dependence
     effects: Effects | None = None  # projected out too, and orthogonal to both of the above
+    crossing: Crossing | None = None  # what may hide clusters' shocks, if not the effects alone
 
     def scores(self, residuals: Floats) -> list[Floats]:
         """Give the clusters' scores (G, k), for each of the dependence's parts."""
@@ -104,17 +106,16 @@ class LeverageSandwich:
 
     @cached_property
     def _shocks(self) -> list[tuple[sparse.csr_array, Floats] | None]:
-        """For each part: the clusters' dummies (G, n) of length one, and `Effects.hidden`."""
+        """For each part: the clusters' dummies (G, n) of length one, and `Crossing.hidden`."""
+        crossing = self.crossing
+        if crossing is None and self.effects is not None:
+            crossing = Crossing(self.effects.weights, self.effects)
         found: list[tuple[sparse.csr_array, Floats] | None] = []
         for _, codes in self.dependence.parts:
-            if (
-                self.effects is None
-                or codes is None
-                or not (hidden := self.effects.hidden(codes)).any()
-            ):
+            if crossing is None or codes is None or not (hidden := crossing.hidden(codes)).any():
                 found.append(None)
             else:
-                found.append((sparse.csr_array(self.effects.unit_dummies(codes).T), hidden))
+                found.append((sparse.csr_array(crossing.unit_dummies(codes).T), hidden))
         return found
 
     def _adjust(self, clusters: Ints | None) -> Floats:

@@ -20,8 +20,6 @@ from bayesdebias.numerics._types import Bools, Floats, Ints
 _DIRECT_LEVELS = 300  # up to here a dense inverse is quicker than iterating
 _TOLERANCE = 1e-12  # of conjugate gradients, relative to the column that is absorbed
 _CHEAP_CELLS = 4_000_000  # dense arrays of this size take a few hundredths of a second
-_LEAST_KEPT = 0.2  # of a cluster's shock; with less, the effects have all but absorbed it
-_NEGLIGIBLE = 0.005  # a share of a variance
 
 
 def is_nested(inner: Ints, outer: Ints) -> bool:
@@ -142,35 +140,12 @@ class Effects:
                 left *= 1 - np.einsum("ij,ij->j", sums, sums) / total
         return 1 - left
 
-    def hidden(self, clusters: Ints) -> Floats:
-        """Find, for each cluster, how much to add to a shock that all of its rows share.
-
-        Effects that cross a cluster take a share w of such a shock, and scatter some of it over
-        single rows elsewhere. A correction that is right for independent errors then falls short
-        by the factor 1 + scattered / (1 - w)², whose second term this gives.
-        """
-        units = self.unit_dummies(clusters)
-        kept = np.ones(units.shape[1])
-        scattered = np.zeros(units.shape[1])
-        for codes in self.factors:
-            if not (is_nested(clusters, codes) or is_nested(codes, clusters)):
-                cosines = sparse.csr_array(units.T @ self.unit_dummies(codes))
-                taken = (cosines**2).sum(axis=1)
-                kept *= 1 - taken
-                scattered += taken - _overlaps(cosines, taken)
-        hidden = scattered / safe_scale(kept) ** 2
-        return np.where((kept > _LEAST_KEPT) & (hidden > _NEGLIGIBLE), hidden, 0.0)
-
     def small_sample_factor(self, n_terms: int, dependence: Dependence) -> float:
         """Give fixest's factor for a sandwich, in which effects nested in clusters are free."""
         n, ways = len(self.weights), dependence.ways
         counted = [f for f in self.given if not any(is_nested(f, codes) for codes in ways)]
         spare = n - n_terms - 1 - sum(int(codes.max()) for codes in counted)
         return (n if dependence.codes is None else n - 1) / max(spare, 1)
-
-    def unit_dummies(self, codes: Ints) -> sparse.csr_array:
-        """Make a factor's dummies (n, levels), scaled by √W and to a length of one."""
-        return indicators([codes], np.sqrt(self.weights / np.bincount(codes, self.weights)[codes]))
 
     def _sweep(self, columns: Floats) -> Floats:
         return columns - (self._averaging @ columns).take(self.factors[0], axis=0)
@@ -239,11 +214,3 @@ class Effects:
             "The absorbed effects could not be told apart: their levels are barely connected, or "
             "the weights are extreme. Absorb fewer factors, or merge their rarest levels."
         )
-
-
-def _overlaps(cosines: sparse.csr_array, taken: Floats) -> Floats:
-    """Sum the squares in each row of cosines times its transpose: what whole clusters receive."""
-    if np.prod(cosines.shape) > _CHEAP_CELLS:
-        return taken**2  # so many clusters and levels that two clusters have little in common
-    dense = cosines.toarray()
-    return np.einsum("ij,ij->i", np.linalg.multi_dot([dense, dense.T, dense]), dense)

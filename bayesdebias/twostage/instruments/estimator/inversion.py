@@ -55,7 +55,8 @@ def invert_test(projection: Projection, found: LeaveOut, dependence: Dependence)
     residuals = projection.net - along @ (along.T @ projection.net)
     residuals[:, -1] = residuals @ contrast(theta)  # now those of d, and of y - dθ at the estimate
     basis = np.hstack([span.controls, along])
-    sandwich = LeverageSandwich(basis, projection.influence(z, jacobian), dependence, span.effects)
+    influence = projection.influence(z, jacobian)
+    sandwich = LeverageSandwich(basis, influence, dependence, span.effects, span.crossing)
     scores = [sandwich.scores(column) for column in residuals.T]
     products = [
         np.einsum("agj,bgj->jab", *[np.array(part)] * 2) for part in zip(*scores, strict=True)

@@ -91,7 +91,7 @@ def _tally(projection: Projection, clusters: Ints | None) -> _Tally:
         tally.between = _magnified(own - own**2, np.where(left > 1 - _INSIDE, 1 / left, 0.0))
         return tally
     from_dummies = bool(projection.n_spare) and uses_dummies(span, clusters)
-    hidden = np.zeros(clusters.max() + 1) if span.effects is None else span.effects.hidden(clusters)
+    hidden = span.crossing.hidden(clusters)
     for blocks in cluster_blocks(span, clusters, from_dummies):
         _add(tally, projection, blocks, hidden[clusters[blocks.rows[:, 0]]])
     if span.effects is not None and not from_dummies:

@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesdebias._errors import IdentificationError
 from bayesdebias.numerics import (
+    Crossing,
     Dependence,
     Effects,
     Floats,
@@ -63,6 +64,11 @@ class Span:
     def controls(self) -> Floats:
         """The controls' orthonormal basis (n, l)."""
         return self.dense[:, : self.n_controls]
+
+    @property
+    def crossing(self) -> Crossing:
+        """The effects and controls, which may hide part of the clusters' shocks."""
+        return Crossing(self.root_weights**2, self.effects, self.controls)
 
     @cached_property
     def control_leverage(self) -> Floats:
