@@ -66,3 +66,15 @@ def test_check_simulates_the_shocks_that_the_data_show():
     row = result.check(30).loc["peer_y"]
     assert abs(row["bias"]) < 3 * row["bias_mc"]
     assert row["spread"] == pytest.approx(result.std_errors["peer_y"], 0.35)
+
+
+def test_few_instruments_inside_a_cluster_do_not_warn():
+    data, network = friends(np.random.default_rng(1), 40, 25, signal=6)
+    for name in "abcdefghi":
+        data[name] = np.sin(ord(name) * data.index**2.0)
+    data["local"] = np.where(data["school"] == 0, np.sin(data.index), 0.0)
+    options = {"network": network, "group": "school", "cluster": "school", "depth": 0}
+    result = bd.peer_iv(f"y ~ x1 + x2 + local + {' + '.join('abcdefghi')}", data, **options)
+    assert result.diagnostics["n_inside_clusters"] == 1
+    with pytest.warns(bd.InferenceWarning, match="1 of the 2 instruments lie inside"):
+        bd.peer_iv("y ~ x1 + local", data, **options)

@@ -32,6 +32,7 @@ from bayesdebias.twostage.instruments.estimator.simulation import (
 
 _CHAINS = 4  # the draws are handed to ArviZ as this many chains, and used with both signs
 _MOST_UNSEEN = 0.2  # share of a variance whose loss takes a 95% interval down to 92%
+_MOST_BIAS = 0.5  # in standard errors, which does the same
 _CRITICAL = 1.959964
 
 
@@ -121,7 +122,7 @@ def report(model: IVModel, fit: IVFit, log: WarningLog) -> dict[str, Any]:
     count = len(projection.slopes)
     with np.errstate(divide="ignore"):
         strength = np.diag(projection.slopes.T @ projection.slopes) / np.diag(fit.noise)
-    _warn_of_clusters(model, fit, log)
+    _warn_of_clusters(model, fit, strength, log)
     _warn_if_weak(model, fit, strength, log)
 
     terms = [model.names[j] for j in model.order]
@@ -170,7 +171,7 @@ def _draws(estimate: IVEstimate, options: IVOptions) -> Floats | None:
     return estimate.params + noise @ covariance_root(estimate.cov).T
 
 
-def _warn_of_clusters(model: IVModel, fit: IVFit, log: WarningLog) -> None:
+def _warn_of_clusters(model: IVModel, fit: IVFit, strength: Floats, log: WarningLog) -> None:
     count = round(fit.n_inside)
     found = (
         f"{count:,} of the {len(model.projection.slopes):,} instruments lie inside single clusters"
@@ -180,11 +181,14 @@ def _warn_of_clusters(model: IVModel, fit: IVFit, log: WarningLog) -> None:
             "The instruments vary mostly within a single cluster, whose residuals cannot show "
             "their noise, so the intervals are too narrow. Use finer clusters, or none."
         )
-    elif count and fit.blind:
-        log.warn(
-            f"{found}, where a clustered first stage sees no noise: the correction and the "
-            f"standard errors are too small. {fit.blind}"
-        )
+    elif fit.blind:
+        # Each unseen instrument leaves a bias of at most 1 / √(KF) standard errors.
+        total = len(model.projection.slopes)
+        if count > min(_MOST_UNSEEN * total, _MOST_BIAS * np.sqrt(total * strength.min())):
+            log.warn(
+                f"{found}, where a clustered first stage sees no noise: the correction and the "
+                f"standard errors are too small. {fit.blind}"
+            )
     elif count and model.projection.n_spare:
         log.warn(
             f"{found}, so their bias is corrected row by row. That takes the errors within a "
@@ -209,6 +213,8 @@ def _warn_if_weak(model: IVModel, fit: IVFit, strength: Floats, log: WarningLog)
             "the estimates may be far off and their standard errors mislead. Report the intervals, "
             "which allow for that and may be unbounded."
         )
+        if p > 1:
+            advice += " Each is exact only if the other regressors are strongly identified."
     log.warn(
         f"The instruments are weak (effective F of {strength.min():.1f} from {count:,}), so "
         + advice
