@@ -1,4 +1,4 @@
-"""`check` for `iv` and `peer_iv`, on one sample of some designs of the calibration table.
+"""`check` for `iv` and `peer_iv`, averaged over samples of some designs of the calibration table.
 
 Run: python -m models.instruments_check
 """
@@ -11,20 +11,31 @@ import pandas as pd
 from models._study import options, show
 from models.designs.instruments import DESIGNS
 
-NAMES = ("30 instruments, 50 clusters", "design B", "random friends", "100 schools")
+NAMES = (
+    "design B",
+    "shocks shared in a court",
+    "30 instruments, 50 clusters",
+    "absorbed workers",
+    "random friends",
+    "100 schools",
+)
+REFITS = 4  # of each sample: checks differ more between samples than within one
 
 
 def main(argv=None):
-    """Print what each fit's check reports."""
-    args = options(__doc__, 100).parse_args(argv)
+    """Print the mean of what the fits' checks report, with its Monte Carlo error."""
+    args = options(__doc__, 30).parse_args(argv)
     rows = {}
     for design in DESIGNS:
         if any(name in design.name for name in NAMES):
-            with warnings.catch_warnings(action="ignore"):
-                fit = design.draw(np.random.default_rng(args.seed)).fit
-            rows[design.name] = fit.check(args.replications, n_jobs=args.jobs).loc[design.term]
-    columns = ["truth", "bias", "spread", "coverage", "plug_in_bias", "plug_in_coverage"]
-    show("What check() reports", pd.DataFrame(rows).T[columns], 3)
+            checks = []
+            for j in range(args.replications):
+                with warnings.catch_warnings(action="ignore"):
+                    fit = design.draw(np.random.default_rng([args.seed, j])).fit
+                checks.append(fit.check(REFITS, j, args.jobs, progress=False).loc[design.term])
+            table = pd.DataFrame(checks)[["coverage", "plug_in_coverage"]]
+            rows[design.name] = pd.concat([table.mean(), table.sem().add_suffix("_mc")])
+    show("What check() reports", pd.DataFrame(rows).T, 3)
 
 
 if __name__ == "__main__":

@@ -101,14 +101,19 @@ def _instruments(rng, **design):
     return Sample(fit, EFFECT, fit.plug_in)
 
 
-def _movers(rng, n=900, firms=30, count=15):
+def movers(rng, n=900, firms=30, count=15):
+    """Simulate workers with three spells each, in firms that share instruments and shocks."""
     firm = rng.permutation(n) % firms
     columns = 0.6 * rng.normal(size=(firms, count + 2))[firm] + rng.normal(size=(n, count + 2))
     data = pd.DataFrame(columns[:, 2:]).add_prefix("z")
     formula = f"y ~ 1 | worker | d ~ {' + '.join(data.columns)}"
     d = 0.15 * data.sum(axis=1) + columns[:, :2] @ [0.8, 0.6]
     data = data.assign(d=d, y=EFFECT * d + columns[:, 0], firm=firm, worker=np.arange(n) // 3)
-    fit = bd.iv(formula, data, cluster="firm")
+    return formula, data
+
+
+def _movers(rng):
+    fit = bd.iv(*movers(rng), cluster="firm")
     return Sample(fit, EFFECT, fit.plug_in)
 
 

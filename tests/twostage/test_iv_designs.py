@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayesdebias as bd
 from bayesdebias.numerics import cr2
-from models.designs.instruments import EFFECT, instruments, judges
+from models.designs.instruments import EFFECT, instruments, judges, movers
 from tests.results.compare import assert_same_result
 from tests.twostage.designs import assert_same_numbers, endogenous
 
@@ -235,3 +235,33 @@ def test_check_sees_the_bias_that_many_instruments_give_the_plug_in():
     assert abs(row["bias"]) < 3 * row["bias_mc"] < row["plug_in_bias"]
     assert row["coverage"] >= 0.88
     assert row["mean_std_error"] == pytest.approx(fit.std_errors["d"], 0.3)
+
+
+def test_dummies_that_cross_clusters_hide_as_much_as_absorbed_effects():
+    formula, data = movers(np.random.default_rng(0), 450)
+    absorbed = bd.iv(formula, data, cluster="firm")
+    dummies = bd.iv(formula.replace("1 | worker", "C(worker)"), data, cluster="firm")
+    error = absorbed.std_errors["d"]
+    assert dummies.params["d"] == pytest.approx(absorbed.params["d"], abs=0.05 * error)
+    assert dummies.std_errors["d"] == pytest.approx(error, 0.03)
+
+
+@inside_clusters
+def test_check_simulates_the_shocks_of_a_judge_in_a_court():
+    data, _ = judges(np.random.default_rng(2), 100, 2, 50, visiting=0.3, shock=0.4)
+    fit = bd.iv("y ~ age | court | d ~ C(judge)", data, cluster="court")
+    row = fit.check(6).loc["d"]
+    assert row["plug_in_bias"] == pytest.approx(fit.plug_in.params["d"] - fit.params["d"], 0.2)
+    assert row["plug_in_coverage"] == 0
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_check_restores_the_shocks_that_fitting_hides(weighted):
+    formula, data = movers(np.random.default_rng(0), 9000, 300, 150)
+    data["w"] = 1 + weighted * (data.index % 5)
+    errors = bd.iv(formula, data, weights="w", cluster="firm")._simulator().errors
+    ((_, root),) = errors.shocks
+    # The design's shocks to [d, y], in rows that are scaled by the root of their weights.
+    expected = 0.36 * np.array([[1, 1.3], [1.3, 2.05]])
+    own = errors.rows.T @ errors.rows / len(data)
+    np.testing.assert_allclose(root @ root.T / own[0, 0], expected, 0.2)

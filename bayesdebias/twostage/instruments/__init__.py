@@ -11,5 +11,5 @@ From the equations to the code, all in `estimator`, which sees arrays only:
   `friends.AmongFriends`
 
 `iv` reads (`formula`, `read`), then fits and reports (`report`); `peer_iv` reads its own model.
-`check` simulates both models.
+`check` simulates both models, with errors from `error_model.ErrorModel`.
 """

@@ -1,7 +1,7 @@
 """The models from which `check` simulates, for `iv` and `peer_iv`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize, sparse
@@ -9,56 +9,17 @@ from scipy import optimize, sparse
 from bayesdebias.numerics import (
     Dependence,
     Floats,
-    Ints,
     covariance_root,
-    group_sums,
-    inflate,
     invert,
-    meat,
     positive_part,
 )
 from bayesdebias.results import Result, Trial
+from bayesdebias.twostage.instruments.estimator.bases import DenseBasis
+from bayesdebias.twostage.instruments.estimator.error_model import ErrorModel
 from bayesdebias.twostage.instruments.estimator.network_bias import LARGEST_ALPHA, propagate
 from bayesdebias.twostage.instruments.estimator.projection import Projection, contrast
 
 _LARGEST_TAU = 0.9  # of the errors' moving average, which must be inverted
-
-
-@dataclass(frozen=True)
-class ErrorModel:
-    """Errors (n, m): a normal shock for each cluster, and each residual with a random sign."""
-
-    rows: Floats
-    shocks: list[tuple[Ints, Floats]]  # each way's clusters, and a root of its shocks' covariance
-
-    @classmethod
-    def of(cls, projection: Projection, weights: Floats, dependence: Dependence) -> "ErrorModel":
-        """Fit the model to the first stage's residuals, combined by ``weights`` (p + 1, m)."""
-        span = projection.span
-        residuals = projection.residuals @ weights
-        leverage = span.control_leverage + span.instrument_leverage
-        rows = inflate(residuals, span.dense[:, :0], None, 0.5, leverage)
-        root = covariance_root(meat(rows) / len(rows))
-        whiten = np.linalg.pinv(root)
-        left = np.eye(len(root))  # the covariance that no shock has taken, in whitened units
-        shocks = []
-        for clusters in dependence.ways:
-            inflated = inflate(residuals, span.dense, clusters, 0.5) @ whiten.T
-            sizes = np.bincount(clusters).astype(float)
-            across = meat(group_sums(inflated, clusters)) - meat(inflated)
-            shared = left - positive_part(
-                left - positive_part(across / max(sizes @ (sizes - 1), 1))
-            )
-            shocks.append((clusters, root @ covariance_root(shared)))
-            left = positive_part(left - shared)
-        return cls(rows @ (root @ covariance_root(left) @ whiten).T, shocks)
-
-    def draw(self, rng: np.random.Generator) -> Floats:
-        """Simulate the errors."""
-        errors: Floats = self.rows * rng.choice([-1.0, 1.0], size=(len(self.rows), 1))
-        for clusters, root in self.shocks:
-            errors += (rng.standard_normal((clusters.max() + 1, len(root))) @ root.T)[clusters]
-        return errors
 
 
 @dataclass(frozen=True)
@@ -77,7 +38,6 @@ class IVSimulator:
         refit: Callable[[Floats], Result],
         projection: Projection,
         dependence: Dependence,
-        noise: Floats,
         truth: dict[str, float],
     ) -> "IVSimulator":
         """Take the noise out of the fitted regressors, which would overstate their strength.
@@ -86,6 +46,8 @@ class IVSimulator:
         """
         span = projection.span
         theta = np.array(list(truth.values()))[span.n_controls :]
+        errors = ErrorModel.of(span, projection.residuals, dependence)
+        noise = errors.noise[:-1, :-1]
         total = projection.slopes.T @ projection.slopes
         root = covariance_root(total)
         signal = positive_part(invert(root) @ (total - noise) @ invert(root).T)
@@ -93,7 +55,6 @@ class IVSimulator:
         means = span.controls @ projection.on_controls + np.column_stack(
             [predicted, predicted @ theta]
         )
-        errors = ErrorModel.of(projection, np.eye(len(theta) + 1), dependence)
         return cls(refit, projection, means, errors, truth)
 
     def __call__(self, rng: np.random.Generator) -> Trial:
@@ -131,10 +92,9 @@ class PeerSimulator:
         residuals = projection.net @ contrast(theta)
         tau = _friends_tau(projection, network, residuals)
         innovations = _innovations(projection, network, residuals, tau)
-        own = Projection(
-            projection.span, innovations, np.empty((0, 1)), np.zeros((len(projection.slopes), 1))
-        )
-        errors = ErrorModel.of(own, np.eye(1), dependence)
+        span = projection.span  # the instruments were not taken out of these residuals
+        span = replace(span, dense=span.controls, instruments=DenseBasis(span.dense[:, :0]))
+        errors = ErrorModel.of(span, innovations, dependence)
         truth = dict(zip(names, projection.params(theta).tolist(), strict=True))
         return cls(refit, network, alpha, tau, y - alpha * (network @ y) - residuals, errors, truth)
 

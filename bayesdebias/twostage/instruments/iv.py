@@ -91,7 +91,7 @@ def iv(
 def _simulator(model: IVModel, fit: IVFit) -> Simulator:
     truth = dict(zip(model.names, fit.estimate.params.tolist(), strict=True))
     refit = functools.partial(_refit, model)
-    return IVSimulator.of(refit, model.projection, model.dependence, fit.noise, truth)
+    return IVSimulator.of(refit, model.projection, model.dependence, truth)
 
 
 def _refit(model: IVModel, targets: Floats) -> IVResult:
