@@ -16,6 +16,7 @@ import xarray as xr
 from bayesdebias._errors import InputError, some
 from bayesdebias.data import as_frame, existing_file, read_draws
 
+ONLY_TERM = "brms_term"  # the attribute that names the term of effects that have only one
 _CHAIN_COLUMNS = (".chain", "chain__", "chain", "Chain")
 _DRAW_COLUMNS = (".iteration", "iter__", ".draw", "draw__", "draw", "Iteration")
 _NETCDF = (b"CDF", b"\x89HDF")
@@ -155,4 +156,6 @@ def _array(name: str, entries: dict[tuple[str, ...], int], values: Any) -> xr.Da
     array[(slice(None), slice(None), *at)] = columns if at else columns[:, :, 0]
     coords = {dim: own.to_numpy() for dim, own in zip(dims, labels, strict=True)}
     found = xr.DataArray(array, coords, ("chain", "draw", *dims))
-    return found.squeeze(dims[1], drop=True) if is_brms and len(labels[1]) == 1 else found
+    if is_brms and len(labels[1]) == 1:
+        return found.squeeze(dims[1], drop=True).assign_attrs({ONLY_TERM: labels[1][0]})
+    return found

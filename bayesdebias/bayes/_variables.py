@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesdebias._errors import InputError, nearest, some
+from bayesdebias.bayes._stan import ONLY_TERM
 from bayesdebias.data import match_labels
 from bayesdebias.numerics import Ints
 
@@ -95,6 +96,8 @@ def _pick(name: str, wanted: Any, available: Collection[str]) -> Pick:
 def _selection(values: xr.DataArray, pick: Pick) -> tuple[dict[Any, int], dict[Any, str]]:
     """Find the position kept along each sliced dimension, and the new names of the others."""
     dims = values.dims[2:]
+    if len(pick.indices) == 2 and pick.indices[1] == values.attrs.get(ONLY_TERM):
+        pick = Pick(pick.source, pick.labels, pick.indices[:1])
     if pick.indices and len(pick.indices) != len(dims):
         raise InputError(
             f"{pick.source!r} has the dimensions {dims}, but variables gives it "

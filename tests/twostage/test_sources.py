@@ -64,6 +64,7 @@ def test_a_slice_is_the_same_as_its_own_variable(slope):
         ("ab.{k}.{j}", True, "ab[2, school]"),
         ("ab[{j},{k}]", True, "ab[school, 2]"),
         ("r_school[{j},Intercept]", False, "r_school"),
+        ("r_school[{j},Intercept]", False, "r_school[school, Intercept]"),
         ("r_school[{j},{term}]", True, "r_school[school, x]"),
         ("r_school.{j}.{term}.", True, "r_school[school, x]"),
     ],
