@@ -18,6 +18,7 @@ nav:
   - Notebooks:
       - Start here: notebooks/start.md
       - Two-stage inference: notebooks/twostage.md
+      - Gallery of first stages: notebooks/gallery.md
       - Discrete panels: notebooks/differencing.md
       - Orthogonalization: notebooks/orthogonal.md
       - Peer effects: notebooks/network.md
