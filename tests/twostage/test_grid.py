@@ -1,5 +1,7 @@
 """First stages that are not normal, against fits that see the true effects."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,7 +52,7 @@ def assert_near_oracle(formula, data, first, largest_error, **options):
     fit = bd.two_stage(formula, data, first=first, **options)
     oracle = smf.ols(formula, data.assign(effect=data["truth"])).fit().params
     assert fit.diagnostics["reading"] == "repooled"
-    assert (np.abs(fit.params - oracle) < 3 * fit.std_errors).all()
+    assert (np.abs(fit.params - oracle[fit.params.index]) < 3 * fit.std_errors).all()
     assert fit.std_errors.iloc[1] < largest_error
     return fit
 
@@ -155,6 +157,45 @@ def test_the_answer_does_not_depend_on_the_prior():
     wide, tight = (fit.params["effect"] for fit in fits)
     assert abs(wide - tight) < 0.1 * fits[0].std_errors["effect"]
     assert fits[1].plug_in.params["effect"] > 5
+
+
+def test_a_group_whose_effects_vary_more_does_not_distort_an_interaction():
+    rng = np.random.default_rng(0)
+    w, wide = rng.lognormal(0, 0.7, 2000), rng.binomial(1, 0.3, 2000)
+    truth = special.expit(np.log(w) + (0.4 + wide) * rng.normal(size=2000))
+    data = pd.DataFrame({"school": range(2000), "w": w, "wide": wide, "truth": truth})
+    data["y"] = truth + 0.5 * truth * wide + 0.1 * w + rng.normal(0, 0.1, 2000)
+    assert_near_oracle(
+        "y ~ effect * wide + w", data, chances(rng, rng.binomial(10, truth), 10), 0.06
+    )
+
+
+def test_difficulties_that_a_tight_prior_drew_together_are_refitted():
+    fits = []
+    for prior in (1.0, 0.3):
+        formula, data, first = designs.item_responses(np.random.default_rng(0), 600, 6, prior)
+        fits.append(assert_near_oracle(formula, data, first, 0.15))
+    right, bent = fits
+    assert abs(right.params["effect"] - bent.params["effect"]) < right.std_errors["effect"] / 4
+
+
+@pytest.mark.parametrize("factor", [1.0, 0.7])
+def test_bent_difficulties_warn_where_entries_met_different_items(factor):
+    rng = np.random.default_rng(0)
+    truth, levels = 1.5 * rng.normal(size=500), np.linspace(-2, 2, 10)
+    school, item = np.nonzero(rng.random((500, 10)) < 0.7)
+    right = rng.binomial(1, special.expit(truth[school] - levels[item]))
+    with pm.Model(coords={"school": range(500), "item": range(10)}) as model:
+        index = pm.Normal("effect", dims="school")[school] - pm.Flat("level", dims="item")[item]
+        pm.Bernoulli("right", logit_p=index, observed=right)
+    first = paired(
+        model,
+        effect=(["school"], near(rng, 0.7 * truth, 0.7)),
+        level=(["item"], near(rng, factor * levels, 0.1)),
+    )
+    with pytest.warns(match="posterior of 'level'") if factor < 1 else nullcontext():
+        fit = bd.two_stage("y ~ effect", schools(rng, truth), first=first)
+    assert bool(fit.diagnostics["warnings"]) == (factor < 1)
 
 
 def test_a_dispersion_that_a_tight_prior_bent_is_refitted():

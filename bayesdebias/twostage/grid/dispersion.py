@@ -1,64 +1,128 @@
-"""Refitting the likelihood's own scales, such as a noise level or a negative binomial's shape.
+"""Refitting the likelihood's own scales: a noise level, a shape, or the spread of difficulties.
 
-A prior that is too tight passes real differences between entries off as noise, so the posterior of
-such a scale cannot be kept. Several observations of each entry tell the two apart.
+A prior that is too tight passes real differences between entries off as noise, and draws items'
+difficulties together, so the posterior of such a scale cannot be kept. Several observations of
+each entry tell the two apart.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayesdebias.bayes import Likelihood, support
 from bayesdebias.numerics import Floats, Ints
 from bayesdebias.twostage.grid.entries import Entries
-from bayesdebias.twostage.grid.placing import marginal_law, place
+from bayesdebias.twostage.grid.law import Family, fit_law
+from bayesdebias.twostage.grid.placing import Placed, marginal_law, place
+from bayesdebias.twostage.grid.predictors import log_precision, whiten
 
 _LEAST_REPLICATION = 1.5  # observations for each entry; with one, only the prior knows the scale
 _NUDGE = 1e-4
 _LONGEST_STEP = 0.7  # on the log scale
 _NEAR = 0.25  # the squared length of a step not worth taking, in standard errors
+_FAR = 16.0  # likewise, one that chance does not explain
+_LEAST_BEND = 0.03  # on the log scale; the slope is bent by about as much
 _MOST_STEPS = 15
+_MOST_NOISE = 0.1  # of a vector's variance; past it the vector needs its prior's shrinkage
 
 
-def with_own_scales(entries: Entries, used: Ints) -> Entries:
-    """Move each positive scalar of the likelihood to its maximum under a law that is free."""
+@dataclass(frozen=True)
+class Rescaled:
+    """Entries whose likelihood has its own scales."""
+
+    entries: Entries
+    stretched: tuple[str, ...] = ()  # vectors that no longer stand at their posterior mean
+    bent: tuple[str, ...] = ()  # vectors that the data refute, but that had to stay
+
+
+def with_own_scales(entries: Entries, used: Ints, covariates: Floats) -> Rescaled:
+    """Move the likelihood's scales to their maximum under a law that is free.
+
+    They are its positive scalars, and the spread of each vector such as difficulties or cutpoints.
+    Entries that met different items may have been given them by ability, which the prior may know
+    and the law not. The vectors are then only checked, given the ``covariates`` (J, c).
+    """
     likelihood, observers = entries.likelihood, entries.observers
     assert observers is not None
-    names = [
-        name
-        for name in likelihood.parents(likelihood.observed)
-        if likelihood.point[name].size == 1 and _is_scale(likelihood, name)
-    ]
     counts = entries.by_entry(np.ones(len(observers)))[used]
-    if not names or entries.kinds[0] == "class":  # a class has no spread to mistake for noise
-        return entries
+    if entries.kinds[0] == "class":  # a class has no spread to mistake for noise
+        return Rescaled(entries)
     if counts.sum() < _LEAST_REPLICATION * np.count_nonzero(counts):
-        return entries
-    for _ in range(_MOST_STEPS):
-        scores = _scores(entries, used, names)
+        return Rescaled(entries)
+    held = [name for name in likelihood.parents(likelihood.observed) if name not in entries.names]
+    scalars = [name for name in held if _is_scale(likelihood, name)]
+    vectors = [name for name in held if _has_spread(likelihood, name)]
+    if not scalars and not vectors:
+        return Rescaled(entries)
+    placed = place(entries, used)
+    precision = log_precision(entries, placed, used) if vectors else np.zeros(len(used))
+    if np.ptp(precision) < 1e-6:
+        found, _ = _maximise(entries, placed, used, [*scalars, *vectors])
+        return Rescaled(found, () if found is entries else tuple(vectors))
+    entries, placed = _maximise(entries, placed, used, scalars)
+    family = Family(placed.grid, whiten(np.column_stack([precision, covariates])))
+    law = fit_law(family, placed.likelihood) or marginal_law(entries, placed)
+    scores = _scores(entries, placed, law.posterior, used, vectors)
+    total, information = scores.sum(axis=0), np.square(scores).sum(axis=0)
+    is_bent = (total**2 > _FAR * information) & (np.abs(total) > _LEAST_BEND * information)
+    return Rescaled(
+        entries, bent=tuple(n for n, bent in zip(vectors, is_bent, strict=True) if bent)
+    )
+
+
+def _maximise(
+    entries: Entries, placed: Placed, used: Ints, names: list[str]
+) -> tuple[Entries, Placed]:
+    for _ in range(_MOST_STEPS if names else 0):
+        scores = _scores(entries, placed, marginal_law(entries, placed).posterior, used, names)
         step = np.linalg.lstsq(scores, np.ones(len(scores)))[0]  # Berndt, Hall, Hall and Hausman's
         if step @ scores.sum(axis=0) < _NEAR:
             break
         step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
         point = dict(entries.likelihood.point)
-        point |= {name: point[name] * np.exp(one) for name, one in zip(names, step, strict=True)}
-        entries = replace(entries, likelihood=replace(likelihood, point=point))
-    return entries
+        point |= {name: _stretched(point[name], by) for name, by in zip(names, step, strict=True)}
+        entries = replace(entries, likelihood=replace(entries.likelihood, point=point))
+        placed = place(entries, used)
+    return entries, placed
+
+
+def _stretched(value: Floats, log_factor: float) -> Floats:
+    """Scale a scalar about zero, and a vector about its mean."""
+    centre = value.mean() if value.size > 1 else 0.0
+    return centre + (value - centre) * np.exp(log_factor)
 
 
 def _is_scale(likelihood: Likelihood, name: str) -> bool:
-    """Recognise a positive variable; one on an interval may be a chance unless it exceeds one."""
+    """Recognise a positive scalar; one on an interval may be a chance unless it exceeds one."""
+    if likelihood.point[name].size > 1:
+        return False
     transform = support(likelihood, name)
     return transform == "log" or (transform == "interval" and likelihood.point[name].item() > 1)
 
 
-def _scores(entries: Entries, used: Ints, names: list[str]) -> Floats:
+def _has_spread(likelihood: Likelihood, name: str) -> bool:
+    """Recognise an unbounded vector whose numbers the data tell well apart."""
+    value = likelihood.point[name]
+    if value.size == 1 or value.dtype.kind != "f" or name in likelihood.effects:
+        return False
+    if support(likelihood, name) not in ("", "ordered", "zerosum"):
+        return False
+    draws = likelihood.draws(name)
+    if draws is None:
+        return False
+    flat = draws.reshape(len(draws), -1)
+    noise = (flat - flat.mean(axis=1, keepdims=True)).var(axis=0).mean()
+    return bool(noise < _MOST_NOISE * value.var())
+
+
+def _scores(
+    entries: Entries, placed: Placed, posterior: Floats, used: Ints, names: list[str]
+) -> Floats:
     """Differentiate each entry's log marginal likelihood in the log scales: Fisher's identity."""
-    placed = place(entries, used)
-    posterior, point = marginal_law(entries, placed).posterior, entries.likelihood.point
+    point = entries.likelihood.point
     base, columns = entries.tabulate(placed.values, {}, used), []
     for name in names:
-        nudged = entries.tabulate(placed.values, {name: point[name] * np.exp(_NUDGE)}, used)
+        nudged = entries.tabulate(placed.values, {name: _stretched(point[name], _NUDGE)}, used)
         with np.errstate(invalid="ignore"):
             slopes = np.nan_to_num((nudged - base) / _NUDGE, posinf=0, neginf=0)
         columns.append(np.einsum("jk,jk->j", posterior, slopes))

@@ -15,11 +15,14 @@ _CELLS = 2e8  # observations times nodes times draws: some ten seconds
 _LOOKED_AT = 2e7  # numbers of the posterior from which its main directions are found
 
 
-def held_draws(likelihood: Likelihood, names: Sequence[str], cost: int) -> list[Point]:
+def held_draws(
+    likelihood: Likelihood, names: Sequence[str], cost: int, stretched: Sequence[str] = ()
+) -> list[Point]:
     """Choose draws with the posterior's mean, and its covariance in the main directions.
 
     ``cost`` is that of one table. A few draws taken as they come would misstate the variance by a
-    third, so they are used only if the adjusted ones leave the posterior's range.
+    third, so they are used only if the adjusted ones leave the posterior's range. The
+    ``stretched`` vectors are centred on their refitted values.
     """
     if not names:
         return [{}]
@@ -30,6 +33,8 @@ def held_draws(likelihood: Likelihood, names: Sequence[str], cost: int) -> list[
     for name, values in draws.items():  # a scale that was refitted keeps its relative spread
         if values[0].size == 1 and values.dtype.kind == "f" and values.min() > 0:
             draws[name] = values * (likelihood.point[name] / values.mean())
+        elif name in stretched:
+            draws[name] = values + (likelihood.point[name] - values.mean(axis=0))
     flat = np.hstack([values.reshape(len(values), -1) for values in draws.values()]).astype(float)
     count = int(np.clip(_CELLS // cost, _FEWEST_DRAWS, _MOST_DRAWS))
     chosen, adjusted = _representatives(flat, min(count, 2 * flat.shape[1] + 2))

@@ -7,7 +7,7 @@ On nodes t with statistics s(t), entry j with covariates x has
 and (a, Γ) maximise the marginal likelihood Σ_j log Σ_t g_j(t) L_j(t), less a ridge penalty.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,9 @@ from scipy import linalg
 from bayesdebias.numerics import Floats
 from bayesdebias.twostage.grid.nodes import FREE, Grid
 
-_SHAPE_TILT = 0.5  # prior standard deviation of all covariates' effect on spread and shape
+_SHAPE_TILT = 0.5  # least prior standard deviation of all covariates' effect on spread and shape
+_MOST_LOOSENINGS = 5
+_SETTLED = 1.2  # a penalty that would loosen by less than this factor stays as it is
 _LEAST_LOG = -300.0  # a floor on log probabilities, so that a product of two cannot be zero
 _TOLERANCE = 1e-6  # the squared length of a last step, in standard errors
 _ROUGH_TOLERANCE = 1e-3
@@ -29,12 +31,13 @@ class Family:
 
     grid: Grid
     covariates: Floats
+    shape_tilt: float = _SHAPE_TILT
 
     @cached_property
     def precision(self) -> Floats:
         """The ridge penalty of each coefficient: a, and then Γ row by row."""
         count, axes = self.covariates.shape[1], self.grid.points.shape[1]
-        tilts = np.full((count, self.grid.n_tilted), count / _SHAPE_TILT**2)
+        tilts = np.full((count, self.grid.n_tilted), count / self.shape_tilt**2)
         tilts[:, :axes] = FREE**-2
         return np.append(self.grid.scales**-2, tilts)
 
@@ -170,6 +173,49 @@ def fit_law(
             return None
         law = trial
     return None
+
+
+def loosened(law: Law, likelihood: Floats) -> Law:
+    """Let covariates change the spread as much as the data say, by MacKay's evidence update.
+
+    A fixed penalty would shrink a group whose effects vary widely as if it were like the others,
+    and so distort an interaction with that group.
+    """
+    grid, count = law.family.grid, law.family.covariates.shape[1]
+    is_shape = np.tile(np.arange(grid.n_tilted) >= grid.points.shape[1], count)
+    at = len(grid.scales) + np.flatnonzero(is_shape)
+    for _ in range(_MOST_LOOSENINGS if len(at) else 0):
+        variances = np.square(law.root[at]).sum(axis=1)
+        determined = max(len(at) - law.family.precision[at] @ variances, 1.0)
+        scale = float(np.sqrt(count * np.square(law.coefficients[at]).sum() / determined))
+        if scale < _SETTLED * law.family.shape_tilt:
+            break
+        found = fit_law(replace(law.family, shape_tilt=scale), likelihood, law.coefficients)
+        if found is None:
+            break
+        law = found
+    return law
+
+
+def with_covariates(law: Law, covariates: Floats, likelihood: Floats) -> Law | None:
+    """Refit with whitened ``covariates`` that span the present ones."""
+    old = law.family
+    common, tilts = np.split(law.coefficients, [len(old.grid.scales)])
+    slopes = old.covariates @ tilts.reshape(-1, old.grid.n_tilted)
+    start = np.append(common, covariates.T @ slopes / len(covariates))
+    return fit_law(replace(old, covariates=covariates), likelihood, start)
+
+
+def mean_by_spread(law: Law) -> Floats:
+    """Multiply each entry's mean by the tilt in its spread, (J, d).
+
+    A normal's linear coefficient is its mean times its precision. Without this product, a
+    covariate would have to move the mean most where the effects vary most.
+    """
+    family, axes = law.family, law.family.grid.points.shape[1]
+    tilts = law.coefficients[len(family.grid.scales) :].reshape(-1, family.grid.n_tilted)
+    means = law.prior @ family.grid.points
+    return (means - means.mean(axis=0)) * (family.covariates @ tilts[:, axes:])
 
 
 def restricted_pull(law: Law) -> Floats:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special, stats
 
 from bayesdebias.bayes import typical_terms
 from bayesdebias.numerics import Floats, Ints, group_sums
@@ -24,9 +24,10 @@ _MOST_DUMMIES = 100
 ENTRIES_PER_TERM = 4
 # A covariate that the second stage lacks costs the slope about (1 - r) / (r² J), at reliability r.
 # So squares come in only as the entries grow many, and nearly equal amounts of data not at all.
-_ENTRIES_PER_SQUARE = 500
+ENTRIES_PER_SQUARE = 500
 _MOST_SQUARES = 6
 _LEAST_LOG_SPREAD = 0.1
+_LEAST_SKEW = 1.0  # below this, a column and its square come close to its ranks
 
 
 @dataclass(frozen=True)
@@ -104,8 +105,20 @@ def design(regressors: Floats, amounts: Sequence[Floats], others: Sequence[Float
     """Whiten the regressors, the logs of amounts of data, some squares of those, and the rest."""
     varied = [amount for amount in amounts if amount.std() > _LEAST_LOG_SPREAD]
     main = np.column_stack([*varied, regressors])
-    count = min(len(main) // _ENTRIES_PER_SQUARE, _MOST_SQUARES)
-    return whiten(np.column_stack([main, *_squares(main)[:count], *others]))
+    count = min(len(main) // ENTRIES_PER_SQUARE, _MOST_SQUARES)
+    bends = [*_squares(main)[:count], *_normal_scores(main)[:count]]
+    return whiten(np.column_stack([main, *bends, *others]))
+
+
+def _normal_scores(columns: Floats) -> list[Floats]:
+    """Rank each skewed column, such as income, since effects tend to follow its logarithm."""
+    found = {}
+    for x in _varying(columns).T:
+        standard = (x / x.std()).round(8)
+        skew = round(abs(float(np.mean(standard**3))), 6)
+        if skew > _LEAST_SKEW and len(np.unique(standard)) > 3:
+            found[skew] = special.ndtri((stats.rankdata(standard) - 0.5) / len(x))
+    return [found[key] for key in sorted(found, reverse=True)]
 
 
 def _squares(columns: Floats) -> list[Floats]:

@@ -20,9 +20,12 @@ from bayesdebias.twostage.grid.law import (
     Law,
     doubt,
     fit_law,
+    loosened,
+    mean_by_spread,
     relative_likelihood,
     restricted_pull,
     rounding_share,
+    with_covariates,
 )
 from bayesdebias.twostage.grid.placing import (
     Placed,
@@ -41,6 +44,8 @@ _SOME_DOUBT = 0.4
 _MOST_DOUBT = 0.5
 _MOST_ROUNDING = 0.02  # of the effects' variance; the slope is attenuated by about as much
 _MOST_HELD = 0.05  # likewise, the variation in the estimates that other unknowns account for
+_MOST_PRODUCTS = 3
+_LEAST_GAIN = 2.0  # in log-likelihood; after a smaller one, the spread's direction has settled
 _DRAWS = (240, 2400, 1e7)  # the fewest, the most, and a budget of draws times entries
 _LAWS = (40, 120, 5e7)  # likewise for draws of the law, by the cells of its table
 
@@ -60,6 +65,8 @@ class _Use:
 
     entries: Entries
     generated: Sampled
+    stretched: tuple[str, ...] = ()  # held vectors whose spread was refitted
+    bent: tuple[str, ...] = ()  # and those that the prior has bent
 
     @cached_property
     def positions(self) -> dict[str, Ints]:
@@ -99,10 +106,10 @@ class _Use:
         pairs = np.unique((np.arange(by_row.shape[1]) * size + by_row)[by_row >= 0])
         return predictors.Links(pairs // size, pairs % size)
 
-    def with_own_scales(self) -> "_Use":
+    def with_own_scales(self, covariates: Floats) -> "_Use":
         """Take the likelihood's scales from the data, and not from their posterior."""
-        entries = with_own_scales(self.entries, self.used)
-        return self if entries is self.entries else replace(self, entries=entries)
+        found = with_own_scales(self.entries, self.used, self.links.means(covariates))
+        return replace(self, entries=found.entries, stretched=found.stretched, bent=found.bent)
 
     def values(self, nodes: Floats, held: Point) -> dict[str, Floats]:
         """Evaluate each generated variable's values in use (C, K) at the ``nodes``."""
@@ -141,7 +148,7 @@ def _replace_prior(
     uses: Sequence[_Use], covariates: Floats, absorbed: Sequence[Ints], seed: int, log: WarningLog
 ) -> Refitted:
     generated = uses[0].generated
-    uses = [use.with_own_scales() for use in uses]
+    uses = [use.with_own_scales(covariates) for use in uses]
     laws = [_fit(use, covariates, absorbed) for use in uses]
     doubts = [error for _, _, error in laws]
     cells = sum(len(variable.entries) for variable in generated.variables.values())
@@ -155,6 +162,12 @@ def _replace_prior(
         log.warn(
             f"The first stage says little about how widely {some(names)} varies, as with a weak "
             "instrument, so the intervals may cover too rarely. Give it more data for each entry."
+        )
+    if bent := [name for use in uses for name in use.bent]:
+        log.warn(
+            f"Without the prior of {some(names)}, the data refute the posterior of {some(bent)}, "
+            "which the correction relies on, so the estimates may be biased. Let the model learn "
+            "that prior's spread, give its mean the second stage's other terms, and sample again."
         )
     variables = {
         name: replace(variable, draws=draws[name], centre=draws[name].mean(axis=0))
@@ -228,12 +241,30 @@ def _fit_on(
     law = fit_law(family, placed.likelihood, start)
     if law is None or is_off_grid(law):
         raise undetermined(entries)
+    law = _with_unequal_spread(law, placed.likelihood)
     # Before REML, which would widen an undetermined law until only the grid's ends held it.
     error = _check(use, placed, law)
-    law = fit_law(family, placed.likelihood, law.coefficients, restricted_pull(law))
+    law = fit_law(law.family, placed.likelihood, law.coefficients, restricted_pull(law))
     if law is None or is_off_grid(law):
         raise undetermined(entries)
     return placed, law, error
+
+
+def _with_unequal_spread(law: Law, likelihood: Floats) -> Law:
+    """Let the effects' spread change with the covariates, without changing their mean's slopes."""
+    entries, count = law.family.covariates.shape
+    # Classes and shares have no separate spread, and one covariate already has its square.
+    if not law.family.grid.start.any() or count < 2:
+        return law
+    for _ in range(min(entries // predictors.ENTRIES_PER_SQUARE, _MOST_PRODUCTS)):
+        terms = np.column_stack([law.family.covariates, mean_by_spread(law)])
+        wider = with_covariates(law, predictors.whiten(terms), likelihood)
+        if wider is None or is_off_grid(wider):
+            break
+        before, law = law, loosened(wider, likelihood)
+        if law.objective - before.objective < _LEAST_GAIN:
+            break
+    return law
 
 
 def _check(use: _Use, placed: Placed, law: Law) -> float:
@@ -262,7 +293,8 @@ def _draw(
     entries, likelihood = use.entries, use.entries.likelihood
     assert entries.observers is not None
     names = [n for n in (*likelihood.effects, *likelihood.others) if n not in entries.names]
-    points = held_draws(likelihood, names, len(entries.observers) * len(placed.values))
+    cost = len(entries.observers) * len(placed.values)
+    points = held_draws(likelihood, names, cost, use.stretched)
     # Opposite errors in the law go with the same held values, which keeps the two uncorrelated.
     each = 2 * ceil_div(int(np.clip(_LAWS[2] // law.prior.size, *_LAWS[:2])), 2 * len(points))
     errors = normal_noise(np.eye(len(law.root)), each * len(points), int(rng.integers(2**31)))
