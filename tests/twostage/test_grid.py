@@ -88,12 +88,11 @@ def test_the_laws_score_and_information_are_its_objectives_derivatives():
 
 def test_without_bumps_a_normal_likelihood_gives_the_reml_fit(monkeypatch):
     monkeypatch.setattr(nodes, "_BEND", 1e-6)
-    monkeypatch.setattr("bayesdebias.twostage.grid.law._SHAPE_TILT", 1e-6)
     rng = np.random.default_rng(0)
     x, grid = whiten(rng.normal(size=(200, 10))), nodes.line(8)
     estimates = 0.4 * x[:, 0] + 1.3 * rng.normal(size=200)
     likelihood = relative_likelihood(-np.square(estimates[:, None] - grid.points.T) / 2 / 0.64)
-    law = fit_law(Family(grid, x), likelihood)
+    law = fit_law(Family(grid, x, shape_tilt=1e-6), likelihood)
     for _ in range(3):
         law = fit_law(law.family, likelihood, law.coefficients, restricted_pull(law))
     ols = sm.OLS(estimates, sm.add_constant(x)).fit()
