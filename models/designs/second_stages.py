@@ -95,7 +95,7 @@ DESIGNS = [
         "u",
         functools.partial(unequal_groups, several_rows=True),
     ),
-    Design(f"{_TABLE}: absorbed pairs take half the variation", "u", absorbed, replications=400),
+    Design(f"{_TABLE}: absorbed pairs take half the variation", "u", absorbed, replications=1200),
     Design(
         f"{_TABLE}: absorbed groups of 10 take half the variation",
         "u",
