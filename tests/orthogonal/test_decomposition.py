@@ -230,6 +230,9 @@ def test_standard_errors_match_the_spread_on_a_sparse_network():
     )
     table = found.check(60)
     np.testing.assert_allclose(table["mean_std_error"], table["spread"], rtol=0.25)
+    # The movers' errors are larger here, which must not be simulated as persistence.
+    assert abs(table["bias"]["var_id"]) < 0.6 * table["spread"]["var_id"]
+    assert table["coverage"].min() > 0.85
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -134,26 +134,28 @@ class Noise:
         A stayer's errors are taken to persist through the match as much as the movers' do.
         """
         free = self.free(leverages)
-        common, _ = self.persistence(leverages, exact=False)
+        common = self.persistence(leverages)[0]
         stayers = self.within + self.cells.design.weights * max(common, 0.0)
         return np.where(np.isfinite(free), self.residuals**2 / free, stayers)
 
-    def persistence(self, leverages: Leverages, exact: bool) -> tuple[float, float]:
+    def persistence(self, leverages: Leverages) -> tuple[float, float, bool]:
         """Estimate the covariance of two errors in a mover's match, with its standard error.
 
-        ``exact`` uses only the movers whose every match shows its own variance.
+        It is *direct*, the last value, if enough movers have only matches that show their own
+        variance. Otherwise a single row is set against others' variance, and may just be noisier.
         """
         design = self.cells.design
         free = np.nan_to_num(self.free(leverages), posinf=0.0)
         excess = np.bincount(design.workers, self.y * self.residuals - free * self.within)
         weight = np.bincount(design.workers, free * design.weights)
-        used = design.employers > 1
-        if exact:
-            used &= np.bincount(design.workers, self.free_within == 0) == 0
+        movers = design.employers > 1
+        shown = movers & (np.bincount(design.workers, self.free_within == 0) == 0)
+        direct = bool(shown.sum() >= _FEWEST_MOVERS)
+        used = shown if direct else movers
         total = weight[used].sum()
-        if total == 0 or (exact and used.sum() < _FEWEST_MOVERS):
-            return 0.0, np.inf
-        return excess[used].sum() / total, float(np.linalg.norm(excess[used])) / total
+        if total == 0:
+            return 0.0, np.inf, False
+        return excess[used].sum() / total, float(np.linalg.norm(excess[used])) / total, direct
 
 
 def leave_out_estimates(
@@ -203,16 +205,13 @@ def leave_out_estimates(
 
 
 def _persistence(noise: Noise, leverages: Leverages) -> Persistence | None:
-    """Measure the movers' persistence: within their matches, or else against others' variances."""
+    """Set the movers' persistence beside the weight of the stayers' matches, if there are any."""
     design = noise.cells.design
     kept_in = design.weights * (design.employers[design.workers] == 1) * (design.weights > 1)
     if not kept_in.any():
         return None
     exposures = kept_in @ noise.diagonals(leverages)[:, 0], -kept_in.sum() / design.n
-    covariance, std_error = noise.persistence(leverages, exact=True)
-    if np.isfinite(std_error):
-        return Persistence(covariance, std_error, True, exposures)
-    return Persistence(*noise.persistence(leverages, exact=False), False, exposures)
+    return Persistence(*noise.persistence(leverages), exposures)
 
 
 def _slope_covariance(noise: Noise, leverages: Leverages, regressors: Regressors) -> Floats:
