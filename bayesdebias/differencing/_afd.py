@@ -96,8 +96,8 @@ def afd(
     block : int, optional
         The most periods that share one effect; a longer history is cut into blocks. By default
         one with up to 1,024 possible outcomes, or 10 binary periods, is left whole, but for
-        static histories of 8 to 10 binary periods in a large panel, which go in blocks of 5.
-        ``block=10`` keeps those whole, for standard errors 1 to 5% smaller.
+        static histories of 9 or 10 binary periods in a large panel, which go in blocks of 6 or 5.
+        ``block=10`` keeps those whole, for standard errors up to 5% smaller.
     bandwidth : float, optional
         In place of ``order``, weigh the eigenvalues of $Q$ by $\exp(-\lambda / \text{bandwidth})$.
     score : {"integrated", "profile"}

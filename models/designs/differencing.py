@@ -107,7 +107,7 @@ DESIGNS = [
     _of_coefficient("4 periods, effects N(0, 2.5²)", 1.0, treated_late, 0, 2.5),
     _of_coefficient("4 periods, rare outcome, effects N(-3, 1)", 1.0, treated_late, -3, 1),
     _of_coefficient(
-        "9 periods in blocks of 5, 4,000 units", 0.5, household, 4000, 9, replications=100
+        "9 periods in blocks of 6, 4,000 units", 0.5, household, 4000, 9, replications=100
     ),
     _of_effect("4 periods, 1,000 units", treated_late, 1, 1),
     _of_effect("2 periods, before and after, 50,000 units", before_and_after, 50_000),

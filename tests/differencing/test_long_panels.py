@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import bayesdebias as bd
 from bayesdebias.differencing.model import histories
 from bayesdebias.differencing.moments import kernel
+from models.designs.differencing import long_form
 from tests.differencing.naive import simulate
 
 FORMULA = "y ~ x1 + x2"
@@ -26,15 +27,27 @@ def test_ten_periods_stay_whole_and_eleven_are_cut():
     assert "50 long histories cut into blocks" in cut.summary()
 
 
-@pytest.mark.parametrize("periods", [8, 9, 10])
-def test_a_costly_panel_goes_in_fives_for_little_precision(periods, monkeypatch):
+@pytest.mark.parametrize("periods", [9, 10])
+def test_a_costly_panel_is_cut_for_little_precision(periods, monkeypatch):
     monkeypatch.setattr(histories, "_CHEAP_OUTCOMES", 100_000)
     data = simulate(600, periods).assign(after=lambda d: d["t"] > d["id"] % periods)
     cut, whole = (bd.afd(FORMULA + " + after", data, block=b, **PANEL) for b in (None, 10))
-    assert "blocks of up to 5" in cut.summary()
+    assert f"blocks of up to {15 - periods}" in cut.summary()
     assert "Blocks" not in whole.summary()
     assert (cut.std_errors / whole.std_errors).mean() < 1.05
     assert (abs(cut.params - whole.params) < 0.75 * whole.std_errors).all()
+
+
+def test_blocks_cost_under_five_per_cent_with_strong_regressors_and_spread_effects(monkeypatch):
+    monkeypatch.setattr(histories, "_CHEAP_OUTCOMES", 100_000)
+    rng = np.random.default_rng(2)
+    x = rng.normal(size=(1500, 9))
+    after = np.arange(9) >= rng.integers(1, 9, (1500, 1))
+    effect = 2.5 * rng.normal(size=(1500, 1)) + x.mean(axis=1, keepdims=True)
+    data = long_form(2 * x - after + effect > rng.normal(size=x.shape), x=x, after=after * 1)
+    cut, whole = (bd.afd("y ~ x + after", data, block=b, **PANEL) for b in (None, 10))
+    assert cut.diagnostics["n_units_cut"] > 1000
+    assert (cut.std_errors < 1.05 * whole.std_errors).all()
 
 
 def test_histories_stay_whole_with_lags_or_few_patterns(monkeypatch):

@@ -13,15 +13,14 @@ MAX_OUTCOMES = 70_000
 MAX_TOTAL_OUTCOMES = 2_000_000_000
 _ROUNDING = 1e-14  # what centring leaves of a constant; as zero, it lets equal blocks merge
 _CHEAP_OUTCOMES = 1_000_000  # whole histories with this many in all take about a second
-_COSTLY_OUTCOMES = 256  # a shorter history costs little more than its fives would
-# Blocks of five periods that cover a history of 8, 9 or 10. Of all such sets, they lose least in a
-# linear model, on regressors that are independent over time and on those that step once.
-_FIVES = {
-    8: ("01347", "02356", "02457", "12456", "13567"),
-    9: ("02467", "03458", "12368", "13457"),
+_COSTLY_OUTCOMES = 512  # a shorter history costs little more than its cover would
+# Overlapping blocks that cover a history of 9 or 10 periods, for standard errors under 5% larger.
+# Each period is in equally many and every pair meets. At 9, four blocks of five can lose 12%.
+_COVERS = {
+    9: ("013467", "023568", "124578"),
     10: ("01689", "02478", "03459", "12357", "14568", "23679"),
 }
-_IN_FIVES = 0  # in place of a limit on the periods, marks a history that is covered so
+_COVERED = 0  # in place of a limit on the periods, marks a history that is cut so
 _PIECE_OUTCOMES = 128  # pieces of 7 binary periods; longer ones add little precision
 
 
@@ -202,13 +201,13 @@ def _row_keys(*tables: Floats) -> Ints:
 
 
 def _too_costly(rows: PanelRows, lengths: Ints, outcomes: Floats) -> Bools:
-    """Mark the histories that are worth cutting in fives, if together they would make the fit slow.
+    """Mark the histories that are worth cutting, if together they would make the fit slow.
 
     Lags and ordered outcomes lose too much precision in short blocks. Units with the same
     regressors and outcomes are evaluated once, so few patterns are cheap in any number.
     """
     starts = np.cumsum(lengths) - lengths
-    large = (outcomes >= _COSTLY_OUTCOMES) & (lengths <= max(_FIVES))
+    large = (outcomes >= _COSTLY_OUTCOMES) & (lengths <= max(_COVERS))
     large &= np.maximum.reduceat(rows.trials, starts) == 1
     if rows.lags or len(rows.lag_values) > 2 or outcomes[large].sum() <= _CHEAP_OUTCOMES:
         return np.zeros_like(large)
@@ -236,7 +235,7 @@ def _members(rows: PanelRows, kind: Ints, block: int | None) -> tuple[Ints, Ints
         long = (log_outcomes > np.log(WHOLE_OUTCOMES + 0.5)) & (lengths > most)
         costly = _too_costly(rows, lengths, np.round(np.exp(log_outcomes)))
         long |= costly
-        most[costly] = _IN_FIVES
+        most[costly] = _COVERED
     else:
         most = np.full(len(lengths), block)
         long = lengths > block
@@ -284,8 +283,8 @@ def _pieces(length: int, limit: int, dynamic: bool) -> Ints:
     compare time dummies across one. So a dynamic history's stretches overlap, and a static one
     is cut a second time into interleaved periods.
     """
-    if limit == _IN_FIVES:
-        return np.array([[int(period) for period in block] for block in _FIVES[length]])
+    if limit == _COVERED:
+        return np.array([[int(period) for period in block] for block in _COVERS[length]])
     overlap = int(dynamic)
     count = ceil_div(length - overlap, limit - overlap)
     periods = ceil_div(length - overlap, count) + overlap
