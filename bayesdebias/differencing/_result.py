@@ -18,7 +18,7 @@ from bayesdebias.differencing.post.average_effects import (
     AverageEffects,
     average_effects,
 )
-from bayesdebias.differencing.post.effect_bias import bias_aware_test, describe_widening
+from bayesdebias.differencing.post.effect_bias import bias_aware_test, describe_intervals
 from bayesdebias.differencing.post.effect_draws import effect_draws
 from bayesdebias.differencing.post.labelled_matrices import (
     eigenvalues,
@@ -57,7 +57,9 @@ class AFDResult(WithPlugIn, Result):
     _kind = "afd"
 
     @public
-    def average_effects(self, *, order: int | None = None, by: Any = None) -> Result:
+    def average_effects(
+        self, *, order: int | None = None, by: Any = None, interval: str = "test"
+    ) -> Result:
         """Estimate how each variable moves the outcome, on average over all rows.
 
         A continuous variable is differentiated, through every term that holds it. A two-valued
@@ -73,14 +75,18 @@ class AFDResult(WithPlugIn, Result):
         by : str or list of str, optional
             Columns of the fitted table. Each effect is then averaged within each of their groups,
             as the term ``"x | sex=f"``. They may vary within a unit, but not hold the outcome.
+        interval : {"test", "wald"}
+            A short panel identifies an average effect only partly. Find the intervals and p-values
+            by inverting a test that allows for any bias within ``diagnostics["bias"]``; or from
+            the standard errors alone, which can cover too rarely in a large, short panel.
 
         Returns
         -------
         Result
             A term per effect. The standard errors include the error in the coefficients, and are
-            clustered as the fit's are. A short panel identifies an average effect only partly, so
-            the intervals and p-values also allow for any bias within ``diagnostics["bias"]``.
+            clustered as the fit's are.
         """
+        invert = check_choice("interval", interval, ("test", "wald")) == "test"
 
         def compute() -> Result:
             problem, fit = self._working("average_effects()")
@@ -90,9 +96,9 @@ class AFDResult(WithPlugIn, Result):
             groups = None
             if by is not None:
                 groups = effect_groups(design.table, design.sample.rows, by, design.outcome_columns)
-            return self._effects_result(average_effects(problem, fit, used, groups), used)
+            return self._effects_result(average_effects(problem, fit, used, groups), used, invert)
 
-        default = order is None and by is None
+        default = order is None and by is None and invert
         return self._extra("average_effects", compute) if default else compute()
 
     @public
@@ -220,14 +226,15 @@ class AFDResult(WithPlugIn, Result):
         count = check_integer("draws", draws, 1)
         return to_container(posterior=effect_draws(problem, fit, units, count, seed))
 
-    def _effects_result(self, effects: AverageEffects, order: int) -> Result:
+    def _effects_result(self, effects: AverageEffects, order: int, invert: bool) -> Result:
         log = WarningLog()
         for message in effects.warnings:
             log.warn(message)
         std_errors = np.sqrt(np.diag(effects.cov))
-        noisy = std_errors > 0  # in a group that a variable does not enter, its effect is exactly 0
+        # In a group that a variable does not enter, its effect is exactly 0.
+        tested = (std_errors > 0) & invert
         rows = zip(effects.names, effects.estimates, std_errors, *effects.bias, strict=True)
-        tests = {name: bias_aware_test(*numbers) for name, *numbers in compress(rows, noisy)}
+        tests = {name: bias_aware_test(*numbers) for name, *numbers in compress(rows, tested)}
         bias = pd.DataFrame(effects.bias.T, pd.Index(effects.names), ["least", "most"])
         return self._derived(
             "average effects",
@@ -235,7 +242,7 @@ class AFDResult(WithPlugIn, Result):
             effects.estimates,
             effects.cov,
             facts={"Order of the effects": str(order)},
-            notes=[*effects.notes, *describe_widening(tests, std_errors[noisy])],
+            notes=[*effects.notes, *describe_intervals(tests, std_errors[tested])],
             warnings=effects.warnings,
             diagnostics={"order": order, "bias": bias},
             tests=tests,

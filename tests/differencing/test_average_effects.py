@@ -57,6 +57,20 @@ def test_a_long_panel_keeps_its_usual_interval_and_a_short_one_says_how_far_it_w
     assert short.diagnostics["warnings"] == []
 
 
+def test_wald_intervals_use_the_standard_errors_alone_and_leave_the_default_as_it_was():
+    fit = bd.afd(FORMULA, simulate(1000, 2), **PANEL)
+    wald = fit.average_effects(interval="wald")
+    margin = special.ndtri(0.975) * wald.std_errors
+    assert_allclose(wald.conf_int(), np.column_stack([wald.params - margin, wald.params + margin]))
+    assert_allclose(wald.pvalues, 2 * special.ndtr(-abs(wald.params / wald.std_errors)))
+    assert "ignore the bias" in " ".join(wald.summary().split())
+    default = fit.average_effects()
+    assert_allclose(default.params, wald.params)
+    assert (np.ptp(default.conf_int(), axis=1) > 2.05 * margin).all()
+    with pytest.raises(bd.InputError, match="interval"):
+        fit.average_effects(interval="usual")
+
+
 def test_the_sampled_bounds_are_close_and_ignore_the_order_of_the_units(monkeypatch):
     data = simulate(500, 3)
     sampled, relabelled = (

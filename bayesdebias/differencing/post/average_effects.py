@@ -197,8 +197,6 @@ def _remarks(
     notes = [
         f"Effects on {'the probability of each category' if _by_category(design) else target}: "
         "differences for two-valued and categorical variables, derivatives for the rest.",
-        "A short panel identifies an average effect only partly. The intervals and p-values allow "
-        "for the largest bias that this can cause; the standard errors do not.",
     ]
     if skipped:
         notes.append(f"No effect is identified for {some(skipped, 10)}, as a term was dropped.")

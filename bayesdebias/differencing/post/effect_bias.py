@@ -70,12 +70,8 @@ def bias_bounds(
     order: int,
 ) -> Floats:
     """Sum the least and the greatest of b over α across the blocks: (2, effects)."""
-    centre, scale = table.spread()
     point = Point.at(blocks, table, targets.theta)
-    middle = np.average(point.index, weights=blocks.trials)
-    # The more the index varies, the further out an effect can lie and still matter.
-    reach = 1 + np.sqrt(np.average((point.index - middle) ** 2, weights=blocks.trials)) / scale / 3
-    probes = centre - middle + scale * reach * _PROBES
+    probes = probe_effects(blocks, table, targets.theta)
     at_nodes, at_probes = (
         _target(targets, blocks, members, point, at) for at in (rule.nodes, probes)
     )
@@ -91,6 +87,16 @@ def bias_bounds(
         error = refine @ error
         bounds += error.min(axis=1).sum(axis=0), error.max(axis=1).sum(axis=0)
     return bounds
+
+
+def probe_effects(blocks: HistoryBlocks, table: LinkTable, theta: Floats) -> Floats:
+    """Choose the values of α at which b is evaluated."""
+    centre, scale = table.spread()
+    index = Point.at(blocks, table, theta).index
+    middle = np.average(index, weights=blocks.trials)
+    # The more the index varies, the further out an effect can lie and still matter.
+    reach = 1 + np.sqrt(np.average((index - middle) ** 2, weights=blocks.trials)) / scale / 3
+    return np.asarray(centre - middle + scale * reach * _PROBES)
 
 
 def bias_aware_test(estimate: float, std_error: float, least: float, most: float) -> InvertedTest:
@@ -110,17 +116,22 @@ def bias_aware_test(estimate: float, std_error: float, least: float, most: float
     return InvertedTest.tabulate(statistic, estimate, std_error + half)
 
 
-def describe_widening(tests: Mapping[str, InvertedTest], std_errors: Floats) -> list[str]:
-    """Say where the allowance for bias is a large part of an interval, and what shrinks it."""
+def describe_intervals(tests: Mapping[str, InvertedTest], std_errors: Floats) -> list[str]:
+    """Say whether the intervals allow for bias, where that is much of one, and what shrinks it."""
+    partly = "A short panel identifies an average effect only partly. The intervals and p-values"
+    if not tests:
+        return [f"{partly} ignore the bias that this can cause; diagnostics['bias'] bounds it."]
+    allowed = f"{partly} allow for the largest bias that this can cause; standard errors do not."
     critical = special.ndtri([0.975])
     widths = np.array([np.ptp(test.hull(critical)) for test in tests.values()])
     ratios = widths / (2 * critical * std_errors)
-    if not ratios.max(initial=0) > _MUCH_WIDER:
-        return []
+    if not ratios.max() > _MUCH_WIDER:
+        return [allowed]
     return [
+        allowed,
         f"That makes the interval for {list(tests)[ratios.argmax()]!r} {ratios.max():.1f} times as "
         "wide as the standard error implies. order=1000 often narrows it, and so does a larger "
-        "block where histories were cut."
+        "block where histories were cut. interval='wald' leaves the allowance out.",
     ]
 
 
