@@ -10,6 +10,7 @@ import pandas as pd
 from bayesdebias._errors import WarningLog
 from bayesdebias.differencing._result import AFDResult
 from bayesdebias.differencing.moments.profile import FixedEffectsFit
+from bayesdebias.differencing.post.coefficient_bias import judge_bias
 from bayesdebias.differencing.post.labelled_matrices import eigenvalues, typical_unit
 from bayesdebias.differencing.solve.estimate import (
     PanelProblem,
@@ -34,6 +35,7 @@ def build_result(
     layout = problem.layout
     correction = fit.correction
     shared = _about(problem, plug_in, log, formula, columns)
+    notes = judge_bias(problem, fit, log)
     facts = {
         "Correction": f"{correction}{'; order chosen by estimated error' if path else ''}",
         "Prior": problem.prior.description + ("; regressors centred" if design.center else ""),
@@ -52,6 +54,8 @@ def build_result(
         shared,
         estimator=f"Approximate functional differencing ({design.outcome.family.name})",
         facts={**shared.facts, **facts},
+        notes=notes,
+        warnings=log.messages,
     )
     diagnostics = fit.root.evidence | {
         "order": None if correction.bandwidth else correction.order,
@@ -125,7 +129,7 @@ def _about(
         formula=formula,
         n_dropped=design.n_dropped,
         facts=facts,
-        warnings=log.messages,
+        warnings=list(log.messages),
         untested=design.outcome.family.terms if design.outcome.ordinal else (),
         absorbed=[str(columns["unit"])],
     )

@@ -1,3 +1,4 @@
+import contextlib
 import math
 
 import arviz as az
@@ -38,7 +39,10 @@ def test_auto_raises_the_order_when_bias_outweighs_noise():
         data = pd.DataFrame(
             {"id": np.arange(y.size) // 4, "y": y.ravel(), "x": np.arange(y.size) % 4 > 0}
         )
-        fit = bd.afd("y ~ x", data, **options)
+        # The paper's design (1, 3) has a bias of -0.0137 even at order 1,000.
+        biased = pytest.warns(bd.InferenceWarning, match="bias of about -0.014")
+        with biased if units > 200 else contextlib.nullcontext():
+            fit = bd.afd("y ~ x", data, **options)
         chosen.append(fit.diagnostics["order"])
         assert fit.diagnostics["rmse_by_order"]["x"].idxmin() == chosen[-1]
     assert chosen[0] <= 20 < 200 <= chosen[1]

@@ -14,7 +14,7 @@ from bayesdebias.numerics import Bools, Floats, invert
 FEW_UNITS = 30  # as for clusters: a sandwich on fewer is too small
 _UNSETTLED = 0.01  # standard errors by which more nodes may move an estimate unremarked
 _ROUNDED = 1e-3  # the same for rounding in a family's formula, which can be avoided
-_SERIOUS_ORDER = 10  # a lower order is not asked for in the hope of no bias
+SERIOUS_ORDER = 10  # a lower order is not asked for in the hope of no bias
 _REACH = 3  # units of noise within which an outcome is plausible
 _IMPOSSIBLE = 1e-5  # the chance that any unit of a sound sample is called impossible
 _NARROW = 1.5  # units of noise; a prior with 95% of its mass in less barely allows for effects
@@ -60,7 +60,7 @@ def check_fit(
             f"{FEW_UNITS}, the standard errors tend to be too small."
         )
     _check_contradictions(problem, fit, log)
-    if fit.correction.strength >= _SERIOUS_ORDER:
+    if fit.correction.strength >= SERIOUS_ORDER:
         _check_prior_location(problem, fit, start, errors, log)
         if fit.correction.standard and not fit.correction.exact:
             _check_drift(problem, fit, moments, errors, log)
