@@ -90,7 +90,7 @@ PLMM = {  # each design's name, with its kind and number of samples
     "omitted random slopes": ("slopes", 50),
     "group effects related to the regressor": ("related", 30),
     "a group-level treatment, with confounders that interact": ("group-level", 100),
-    "Friedman's third function": ("friedman", 20),
+    "Friedman's third function": ("friedman", 10),
     "12 groups": ("few", 50),
     "12 groups and a regressor that varies mostly between them": ("few, group-level", 50),
     "20 confounders among 200 variables": ("sparse", 5),
