@@ -69,13 +69,6 @@ def two_kinds(
     return long(y=chance > rng.random(x.shape), x=x, effect=1.7 * chance * (1 - chance))
 
 
-def average_effect(rng: np.random.Generator) -> Sample:
-    """Fit a logit to 3,000 units and four periods, on one split."""
-    data = two_kinds("logit", 4, rng)
-    fit = bd.orthogonal_panel("y ~ x", data, family="logit", splits=1, **PANEL)
-    return Sample(fit.average_effects(), data["effect"].mean())
-
-
 @functools.cache
 def labour_market(workers: int = 5000, firms: int = 375) -> pd.DataFrame:
     """Make a sparse network of six years with skewed firm sizes and sorting, free of bridges."""
@@ -188,12 +181,6 @@ DESIGNS = [
             replications=replications,
         )
         for periods, mean, sd, replications in _PROBITS
-    ),
-    Design(
-        "`orthogonal_panel`, logit's average effect, 4 periods, effects at ±3.4",
-        "x",
-        average_effect,
-        replications=100,
     ),
     *(
         Design(
