@@ -40,5 +40,5 @@ DESIGNS = [
     design("an ICAR field", cases.spatial, "field", 100),
     design("an autoregressive state, a control", cases.over_time, "level", 50),
     design("30 Bayesian instruments on the same rows", cases.instruments, "fitted", 50),
-    design("a Bayesian propensity score on the same rows", cases.propensity, "d", 50),
+    design("a Bayesian propensity score on the same rows", cases.propensity, "d", 150),
 ]
