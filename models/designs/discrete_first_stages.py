@@ -41,7 +41,7 @@ def subgroup(rng, groups=1500):
 
     score, w = _scores(rng, groups)
     truth = special.expit(0.8 * score - 0.5)
-    trials = np.clip(np.rint(np.exp(1.8 + 0.5 * score + 0.4 * rng.normal(size=groups))), 1)
+    trials = np.maximum(np.rint(np.exp(1.8 + 0.5 * score + 0.4 * rng.normal(size=groups))), 1)
     wins = rng.binomial(trials.astype(int), truth)
     with pm.Model(coords={"group": range(groups)}) as model:
         pm.Binomial("wins", trials, pm.Beta("effect", 1, 1, dims="group"), observed=wins)
