@@ -2,9 +2,11 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -127,7 +129,7 @@ def simulate(
 ) -> pd.DataFrame:
     """Run the trials and summarise them by term."""
     outcomes = parallel_map(
-        functools.partial(_replicate, simulator, terms, seed),
+        functools.partial(_replicate, _as_shipped(simulator), terms, seed),
         range(replications),
         n_jobs=n_jobs,
         progress=progress,
@@ -141,6 +143,13 @@ def simulate(
             f"this design is too weak to trust the fit. The first failure: {reason}"
         )
     return _summarize(done, terms, replications)
+
+
+def _as_shipped(simulator: Simulator) -> Simulator:
+    """Copy a simulator as a worker receives it, since the arrays' layout decides the last digit."""
+    with suppress(Exception):  # what cannot be pickled runs only in this process, as it is
+        return cloudpickle.loads(cloudpickle.dumps(simulator))
+    return simulator
 
 
 def _replicate(
