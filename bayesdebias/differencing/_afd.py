@@ -11,7 +11,7 @@ from bayesdebias.differencing._report import build_result
 from bayesdebias.differencing._result import AFDResult
 from bayesdebias.differencing.model.design import MAX_LAGS, read_design
 from bayesdebias.differencing.moments.correction import DEFAULT_ORDER, read_correction
-from bayesdebias.differencing.solve.fit import FitOptions, fit_panel
+from bayesdebias.differencing.solve.fit import AFDOptions, fit_panel
 from bayesdebias.differencing.solve.orders import AUTO_ORDERS
 from bayesdebias.numerics import single_thread
 
@@ -142,7 +142,7 @@ def afd(
     }
     design = read_design(formula, data, log, lags=lags, center=center, **options, **columns)
 
-    wanted = FitOptions(moments, auto, prior, block, n_jobs)
+    wanted = AFDOptions(moments, auto, prior, block, n_jobs)
     solved = fit_panel(design, wanted, log, progress)
     with single_thread(), np.errstate(all="ignore"):
         return build_result(solved, log, formula, columns, seed)

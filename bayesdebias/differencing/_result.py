@@ -27,7 +27,7 @@ from bayesdebias.differencing.post.labelled_matrices import (
     typical_unit,
 )
 from bayesdebias.differencing.post.sensitivity import order_table, prior_table
-from bayesdebias.differencing.post.simulator import PanelSimulator
+from bayesdebias.differencing.post.simulator import AFDSimulator
 from bayesdebias.differencing.solve.estimate import CorrectedFit, PanelProblem
 from bayesdebias.differencing.solve.orders import PATH_ORDERS
 from bayesdebias.numerics import Floats
@@ -249,7 +249,7 @@ class AFDResult(WithPlugIn, Result):
         )
 
     def _simulator(self) -> Simulator:
-        return PanelSimulator.of(*self._require_live("check()"))
+        return AFDSimulator.of(*self._require_live("check()"))
 
     def _working(self, what: str) -> tuple[PanelProblem, CorrectedFit]:
         solved, _ = self._require_live(what)

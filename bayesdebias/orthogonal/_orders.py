@@ -8,7 +8,7 @@ from scipy import stats
 
 from bayesdebias._errors import ConvergenceError, IdentificationError, WarningLog, some
 from bayesdebias.numerics import Floats, safe_scale
-from bayesdebias.orthogonal.splits.crossfit import CrossFit, Plan, cross_fit
+from bayesdebias.orthogonal.splits.crossfit import Plan, SplitAverage, cross_fit
 from bayesdebias.results import estimates_table
 
 _FALSE_ALARM = 0.001  # the chance that noise alone passes for a move, over all terms
@@ -18,7 +18,7 @@ _DEPENDENT = 1e-10  # an eigenvalue of a correlation matrix
 
 def order_path(plan: Plan, max_order: int, log: WarningLog) -> pd.DataFrame:
     """Fit every order, and judge each by the moments' change on going one higher."""
-    fits: dict[int, CrossFit] = {}
+    fits: dict[int, SplitAverage] = {}
     for order in range(max_order + 2):
         shown = order <= max_order
         try:
@@ -40,7 +40,7 @@ def order_path(plan: Plan, max_order: int, log: WarningLog) -> pd.DataFrame:
 
 
 def judge_by_next_order(
-    fit: CrossFit, log: WarningLog, remedy: str, far: float = _FAR
+    fit: SplitAverage, log: WarningLog, remedy: str, far: float = _FAR
 ) -> dict[str, pd.Series]:
     """Warn if the next order moves an estimate surely and far, and give the moves."""
     if fit.ahead is None:
@@ -59,7 +59,7 @@ def judge_by_next_order(
     return {"next_order_move": moves}
 
 
-def _standardize(gap: Floats, fit: CrossFit) -> tuple[Floats, float]:
+def _standardize(gap: Floats, fit: SplitAverage) -> tuple[Floats, float]:
     """Give each summed change in units of its standard error, and a joint p-value."""
     cov = fit.plan.design.clusters.covariance(gap - gap.mean(axis=0))
     moved = np.diag(cov) > 0

@@ -12,8 +12,8 @@ from bayesdebias.orthogonal._orders import order_path
 from bayesdebias.orthogonal.splits.crossfit import (
     MAX_ORDER,
     MAX_SPLITS,
-    CrossFit,
     Plan,
+    SplitAverage,
     bootstrap,
     cross_fit,
 )
@@ -158,7 +158,7 @@ def quick_plug_in(fit: Result, plan: Plan) -> Result:
     return plug_in_result(replace(plan, splits=1), fit._about, fit.nobs)
 
 
-def evidence(fit: CrossFit) -> dict[str, Any]:
+def evidence(fit: SplitAverage) -> dict[str, Any]:
     """Give the entries of the diagnostics that every cross-fitted estimator has."""
     solutions = fit.by_split.values()
     return {

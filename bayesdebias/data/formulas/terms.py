@@ -28,7 +28,7 @@ _ONE = Term([Factor("1", eval_method="literal")])
 Terms = dict[Term, None]  # an ordered set
 
 
-class Doubt(NamedTuple):
+class SuspectTerm(NamedTuple):
     """A piece of a formula that probably meant arithmetic, if these factors are all numbers."""
 
     text: str
@@ -45,13 +45,13 @@ def parse(side: str) -> SimpleFormula:
     return _expand(side)[0]
 
 
-def doubts(side: str) -> tuple[Doubt, ...]:
+def doubts(side: str) -> tuple[SuspectTerm, ...]:
     """List what the side reads in a way that its writer may not expect."""
     return _expand(side)[1]
 
 
 @functools.lru_cache(maxsize=256)
-def _expand(side: str) -> tuple[SimpleFormula, tuple[Doubt, ...]]:
+def _expand(side: str) -> tuple[SimpleFormula, tuple[SuspectTerm, ...]]:
     expansion = _Expansion()
     terms = expansion.sum(expansion.tokens(side), {_ONE: None})
     if "%in%" in side:
@@ -59,7 +59,7 @@ def _expand(side: str) -> tuple[SimpleFormula, tuple[Doubt, ...]]:
         if added := [term for term in terms if term not in as_in_r]:
             reading = f"as bringing in {some(map(str, added))} as well, which R does not"
             remedy = "Write a/b for a + a:b, or a:b for the interaction alone."
-            expansion.doubts.append(Doubt("%in%", reading, (), remedy=remedy))
+            expansion.doubts.append(SuspectTerm("%in%", reading, (), remedy=remedy))
     return SimpleFormula(list(terms)), tuple(expansion.doubts)
 
 
@@ -67,7 +67,7 @@ def _expand(side: str) -> tuple[SimpleFormula, tuple[Doubt, ...]]:
 class _Expansion:
     """A recursive descent, with a method for each level of R's precedence."""
 
-    doubts: list[Doubt] = field(default_factory=list)
+    doubts: list[SuspectTerm] = field(default_factory=list)
     in_adds_outer: bool = True
     products: int = 0
     depth: int = 0
@@ -129,7 +129,7 @@ class _Expansion:
             else:
                 reading = "as nesting, a + a:b, and not as a ratio"
                 factors = _factors([*terms, *right])
-                self.doubts.append(Doubt(text, reading, factors, divisors=_factors(right)))
+                self.doubts.append(SuspectTerm(text, reading, factors, divisors=_factors(right)))
                 terms = terms | self._cross({Term(_factors(terms)): None}, right, text)
         return terms
 
@@ -151,7 +151,7 @@ class _Expansion:
         if len(numbers) == len(parts) or any(_number(part) == 0 for part in numbers):
             raise _arithmetic(_text(tokens).replace(":", " * "), "cannot hold this number")
         if numbers:
-            self.doubts.append(Doubt(_text(tokens), "as a term times a number", ()))
+            self.doubts.append(SuspectTerm(_text(tokens), "as a term times a number", ()))
         parts = [part for part in parts if _number(part) != 1]
         terms = self.power(parts[0])
         for part in parts[1:]:
@@ -175,7 +175,9 @@ class _Expansion:
             reading = "without its power, which only makes interactions"
             fatal = not _is_group(first[0])
             for factor in _factors(base):
-                self.doubts.append(Doubt(_text(tokens), reading, (factor,), True, fatal=fatal))
+                self.doubts.append(
+                    SuspectTerm(_text(tokens), reading, (factor,), True, fatal=fatal)
+                )
         return terms
 
     def operand(self, tokens: Sequence[str]) -> Terms:
@@ -205,7 +207,9 @@ class _Expansion:
         if _ONE not in group:
             terms.pop(_ONE, None)
         if len(inside) > 2 and inside[-1] == "1" and inside[-2] in ("+", "-"):
-            self.doubts.append(Doubt(text[1:-1], "with its 1 as the intercept", _factors(group)))
+            self.doubts.append(
+                SuspectTerm(text[1:-1], "with its 1 as the intercept", _factors(group))
+            )
         terms |= group
 
     def _inside(self, tokens: Sequence[str], terms: Terms) -> Terms:
@@ -222,9 +226,9 @@ class _Expansion:
         on_right = set(_factors(right))
         for factor in (factor for factor in _factors(left) if factor in on_right):
             reading = f"without the square of {factor.expr}"
-            self.doubts.append(Doubt(text, reading, (factor,), True, fatal=fatal))
+            self.doubts.append(SuspectTerm(text, reading, (factor,), True, fatal=fatal))
         if _ONE in left or _ONE in right:
-            self.doubts.append(Doubt(text, "with its 1 as the intercept", ()))
+            self.doubts.append(SuspectTerm(text, "with its 1 as the intercept", ()))
         return self._multiply(left, right)
 
     def _multiply(self, left: Terms, right: Terms) -> Terms:
@@ -286,12 +290,12 @@ def _factor(text: str) -> Factor:
     return Factor(as_python(code), eval_method="python")
 
 
-def _nothing_to_remove(text: str, absent: Sequence[Term]) -> Doubt:
+def _nothing_to_remove(text: str, absent: Sequence[Term]) -> SuspectTerm:
     reading = f"as removing {some(map(str, absent))}, which is not among the terms before it"
     remedy = f"'-' does not subtract: for that, write I({text.replace('^', '**')})."
     if all(term.degree > 1 for term in absent):
         remedy = "Check its spelling, or leave it out."
-    return Doubt(text, reading, (), remedy=remedy)
+    return SuspectTerm(text, reading, (), remedy=remedy)
 
 
 def _check_count(count: int) -> None:

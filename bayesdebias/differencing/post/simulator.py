@@ -17,7 +17,7 @@ from bayesdebias.differencing.model.design import DiscretePanel
 from bayesdebias.differencing.model.family import LinkTable
 from bayesdebias.differencing.model.histories import PanelRows
 from bayesdebias.differencing.moments.equations import UNDERFLOW
-from bayesdebias.differencing.solve.fit import FitOptions, PanelFit, fit_panel
+from bayesdebias.differencing.solve.fit import AFDOptions, PanelFit, fit_panel
 from bayesdebias.numerics import (
     Floats,
     Ints,
@@ -37,11 +37,11 @@ _FLAT = 1e-6  # a combination of the means that varies less is constant
 
 
 @dataclass(frozen=True)
-class PanelSimulator:
+class AFDSimulator:
     """Draws a sample at the estimates, and refits it."""
 
     design: DiscretePanel
-    options: FitOptions
+    options: AFDOptions
     theta: Floats
     report: Callable[[PanelFit, WarningLog], Result]
     grid: Floats  # of the effect plus the unit's mean index
@@ -50,7 +50,7 @@ class PanelSimulator:
     @classmethod
     def of(
         cls, solved: PanelFit, report: Callable[[PanelFit, WarningLog], Result]
-    ) -> "PanelSimulator":
+    ) -> "AFDSimulator":
         """Prepare from a fit; ``report`` labels a refit with its warnings."""
         design = replace(solved.problem.design, table=None)
         theta = solved.fit.root.x

@@ -25,7 +25,7 @@ _WIDEST_BLOCK = 8  # the furthest that an index may lie from its block's mean, i
 
 
 @dataclass(frozen=True)
-class FitOptions:
+class AFDOptions:
     """The options of `afd` that do not describe the data."""
 
     correction: Correction
@@ -42,11 +42,11 @@ class PanelFit(NamedTuple):
     fit: CorrectedFit
     plug_in: FixedEffectsFit | None
     path: list[CorrectedFit]  # the orders among which the fit was chosen, if it was
-    options: FitOptions
+    options: AFDOptions
 
 
 def fit_panel(
-    design: DiscretePanel, options: FitOptions, log: WarningLog, progress: bool
+    design: DiscretePanel, options: AFDOptions, log: WarningLog, progress: bool
 ) -> PanelFit:
     """Check that the coefficients are determined, solve for them, and warn of what is doubtful."""
     with single_thread(), np.errstate(all="ignore"):
@@ -69,7 +69,7 @@ def fit_panel(
             raise
 
 
-def _pose(design: DiscretePanel, options: FitOptions, log: WarningLog) -> PanelProblem:
+def _pose(design: DiscretePanel, options: AFDOptions, log: WarningLog) -> PanelProblem:
     """Lay out the blocks and check that they determine every coefficient."""
     identification.check_dynamic_length(design, log)
     family = design.outcome.family
@@ -93,7 +93,7 @@ def _pose(design: DiscretePanel, options: FitOptions, log: WarningLog) -> PanelP
 
 def _solve(
     problem: PanelProblem,
-    options: FitOptions,
+    options: AFDOptions,
     table: LinkTable,
     log: WarningLog,
     advance: Callable[[], None],

@@ -30,7 +30,7 @@ from bayesdebias.orthogonal.decomposition.leverages import (
     projected_leverages,
 )
 from bayesdebias.orthogonal.decomposition.two_way import (
-    Estimates,
+    Decomposed,
     LeastSquares,
     Regressors,
     Solve,
@@ -49,7 +49,7 @@ class Homoskedastic:
     draws: int
     traces: Traces
 
-    def estimate(self, fit: LeastSquares, solve: Solve) -> Estimates:
+    def estimate(self, fit: LeastSquares, solve: Solve) -> Decomposed:
         """Correct one least-squares fit."""
         return homoskedastic_estimates(self.rows, solve, self.regressors, self.traces, fit)
 
@@ -72,7 +72,7 @@ class LeaveOut:
     batches: list[Floats]  # the sums over random vectors, if the leverages are not exact
     seed: int
 
-    def estimate(self, fit: LeastSquares, solve: Solve) -> Estimates:
+    def estimate(self, fit: LeastSquares, solve: Solve) -> Decomposed:
         """Correct one least-squares fit."""
         noise = Noise(self.cells, self.regressors, self.rows, fit)
         total = np.sum(self.batches, axis=0)

@@ -7,8 +7,8 @@ from scipy import linalg, sparse
 
 from bayesdebias.numerics import Floats, positive_part, stream, symmetric
 from bayesdebias.orthogonal.decomposition.two_way import (
+    Decomposed,
     Effects,
-    Estimates,
     LeastSquares,
     Regressors,
     Solve,
@@ -83,7 +83,7 @@ def stochastic_traces(forms: list[Floats]) -> Traces:
 
 def homoskedastic_estimates(
     design: TwoWay, solve: Solve, regressors: Regressors, traces: Traces, fit: LeastSquares
-) -> Estimates:
+) -> Decomposed:
     """Give the plug-in and Propositions 1 and 2, each with its covariance."""
     free = design.free - len(fit.slopes)
     variance = fit.residuals @ fit.residuals / free
@@ -97,7 +97,7 @@ def homoskedastic_estimates(
     raw = np.concatenate([forms, [variance], fit.slopes])
     corrected_cov = correct @ cov @ correct.T
     corrected_cov[:3, :3] += variance**2 * traces.noise
-    return Estimates(
+    return Decomposed(
         plug_in=plain @ raw,
         plug_in_cov=plain @ cov @ plain,
         params=correct @ raw,

@@ -21,7 +21,7 @@ from bayesdebias.numerics import (
 )
 from bayesdebias.orthogonal.decomposition.leverages import Leverages
 from bayesdebias.orthogonal.decomposition.two_way import (
-    Estimates,
+    Decomposed,
     LeastSquares,
     Persistence,
     Regressors,
@@ -166,7 +166,7 @@ def leave_out_estimates(
     regressors: Regressors,
     fit: LeastSquares,
     seed: int,
-) -> Estimates:
+) -> Decomposed:
     """Correct the forms, and find the covariance of all the estimates.
 
     ``jackknife`` holds the forms' bias without each batch of random vectors, if there are any.
@@ -194,7 +194,7 @@ def leave_out_estimates(
     )
     shared = through @ slope_cov @ through.T
     zeros = np.zeros((count, count))
-    return Estimates(
+    return Decomposed(
         plug_in=np.concatenate([forms, [shrunk], fit.slopes]),
         plug_in_cov=shared + linalg.block_diag(plain_cov, sigma2_variance, zeros),
         params=np.concatenate([corrected, [sigma2], fit.slopes]),

@@ -13,7 +13,7 @@ from bayesdebias.numerics import Bools, Floats, Ints
 from bayesdebias.orthogonal.decomposition.estimator import Estimator
 from bayesdebias.orthogonal.decomposition.result import DecompositionResult
 from bayesdebias.orthogonal.decomposition.simulate import DecompositionSimulator
-from bayesdebias.orthogonal.decomposition.two_way import Estimates, Persistence, least_squares
+from bayesdebias.orthogonal.decomposition.two_way import Decomposed, Persistence, least_squares
 from bayesdebias.results import About, InvertedTest, Result
 
 # Persistent errors are reported when the movers show them beyond doubt, and they would move the
@@ -94,7 +94,7 @@ def decompose(
     )
 
 
-def _tests(found: Estimates, labels: Labels) -> dict[str, InvertedTest]:
+def _tests(found: Decomposed, labels: Labels) -> dict[str, InvertedTest]:
     """Let the intervals of the workers' variance and of sigma2 allow for the stayers' errors."""
     if found.persistence is None:
         return {}
@@ -123,7 +123,7 @@ def _allow_for_stayers(
     return InvertedTest.tabulate(statistic, estimate, std_error + max(side * bias, 0.0) / 2)
 
 
-def _warn(found: Estimates, labels: Labels, log: WarningLog) -> None:
+def _warn(found: Decomposed, labels: Labels, log: WarningLog) -> None:
     names = [labels.terms[position] for position in labels.positions[:2]]
     if found.params[:2].min() < 0:
         log.warn(

@@ -169,7 +169,7 @@ class Persistence:
 
 
 @dataclass(frozen=True)
-class Estimates:
+class Decomposed:
     """The three forms, the error variance and the slopes, before and after correction."""
 
     plug_in: Floats

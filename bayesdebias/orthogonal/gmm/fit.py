@@ -26,7 +26,7 @@ from bayesdebias.orthogonal.gmm.preliminary import is_posterior, named_columns, 
 from bayesdebias.orthogonal.gmm.rows import UnitRows, make_units, read_rows
 from bayesdebias.orthogonal.splits import crossfit
 from bayesdebias.orthogonal.splits.clusters import warn_if_concentrated
-from bayesdebias.orthogonal.splits.crossfit import MAX_ORDER, MAX_SPLITS, CrossFit, Plan
+from bayesdebias.orthogonal.splits.crossfit import MAX_ORDER, MAX_SPLITS, Plan, SplitAverage
 from bayesdebias.orthogonal.theorem.models import (
     DiscreteModel,
     GaussianModel,
@@ -232,7 +232,7 @@ def _clusters(units: UnitRows, grouping: list[Any], log: WarningLog) -> Dependen
     return Dependence.dyadic(first, second, grouping)
 
 
-def _report(fit: CrossFit, how: str, log: WarningLog) -> OrthogonalResult:
+def _report(fit: SplitAverage, how: str, log: WarningLog) -> OrthogonalResult:
     plan = fit.plan
     design: GmmDesign = plan.design
     units = design.units

@@ -9,7 +9,7 @@ from bayesdebias.orthogonal.panel.gaussian import LinearPanel
 from bayesdebias.orthogonal.panel.inversion import miss
 from bayesdebias.orthogonal.panel.preliminary import LINKS
 from bayesdebias.orthogonal.panel.remainder import certain, slope_bias
-from bayesdebias.orthogonal.splits.crossfit import CrossFit
+from bayesdebias.orthogonal.splits.crossfit import SplitAverage
 
 _BEYOND_CHANCE = 3.3  # a z that a right model passes in one sample of a thousand
 _MATERIAL = 1.0  # standard errors; a bias of that size leaves a 95% interval with 83%
@@ -21,7 +21,7 @@ _FEWEST_PAIRS = 30  # of periods, for a test of their variances to be normal
 _WILD = 0.5
 
 
-def check_binary(fit: CrossFit, log: WarningLog) -> list[str]:
+def check_binary(fit: SplitAverage, log: WarningLog) -> list[str]:
     """Refuse slopes that have diverged, warn of a probit that is too short, and give notes."""
     panel: BinaryPanel = fit.plan.design
     order = fit.plan.order
@@ -62,7 +62,7 @@ def check_binary(fit: CrossFit, log: WarningLog) -> list[str]:
     return notes
 
 
-def check_anchored(fit: CrossFit, log: WarningLog) -> pd.DataFrame:
+def check_anchored(fit: SplitAverage, log: WarningLog) -> pd.DataFrame:
     """Bound the bias of anchored slopes, and warn of one that is surely large."""
     terms = list(fit.plan.design.terms)
     bounds = slope_bias(fit)
@@ -78,7 +78,7 @@ def check_anchored(fit: CrossFit, log: WarningLog) -> pd.DataFrame:
     return pd.DataFrame(bounds.T, terms, ["least", "most"])
 
 
-def check_autoregression(fit: CrossFit, log: WarningLog) -> list[str]:
+def check_autoregression(fit: SplitAverage, log: WarningLog) -> list[str]:
     """Warn where the adjusted score contradicts the model, and give notes for the summary."""
     panel: LinearPanel = fit.plan.design
     assert panel.clusters.codes is not None
@@ -98,7 +98,7 @@ def check_autoregression(fit: CrossFit, log: WarningLog) -> list[str]:
     ]
 
 
-def _check_short_spells(fit: CrossFit, log: WarningLog) -> list[str]:
+def _check_short_spells(fit: SplitAverage, log: WarningLog) -> list[str]:
     """Test the equal variances that spells of two periods need, by Anderson and Hsiao's moment."""
     panel: LinearPanel = fit.plan.design
     scores = panel.ridge.scores

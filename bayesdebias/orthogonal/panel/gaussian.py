@@ -21,7 +21,7 @@ from bayesdebias.numerics import (
     safe_scale,
 )
 from bayesdebias.orthogonal.panel.adjusted_score import AdjustedScore
-from bayesdebias.orthogonal.panel.ridge import Ridge
+from bayesdebias.orthogonal.panel.ridge import PersistenceProfile
 from bayesdebias.orthogonal.splits.solve import SplitSolution
 
 
@@ -51,13 +51,13 @@ class LinearPanel:
         return demean(np.column_stack([self.y, self.x]), self.spells)
 
     @functools.cached_property
-    def ridge(self) -> Ridge:
+    def ridge(self) -> PersistenceProfile:
         """The adjusted score, with the regressors profiled out."""
         series, x = np.split(self.within, [1 + self.lags], axis=1)
         weights = _slope_weights(x) if self.lags else self._within_weights
         coefficients = weights.T @ series
         scores = AdjustedScore(series - x @ coefficients, self.spells, self.common)
-        return Ridge(scores, coefficients, weights, self.units)
+        return PersistenceProfile(scores, coefficients, weights, self.units)
 
     @functools.cached_property
     def _within_weights(self) -> Floats:

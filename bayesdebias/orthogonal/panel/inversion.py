@@ -12,7 +12,7 @@ import numpy as np
 from scipy import interpolate
 
 from bayesdebias.numerics import Floats, Ints, group_sums
-from bayesdebias.orthogonal.panel.ridge import Influence, Ridge
+from bayesdebias.orthogonal.panel.ridge import PersistenceProfile, UnitInfluence
 from bayesdebias.results import InvertedTest
 
 _FAR = 12.0  # a statistic beyond any level in use
@@ -42,13 +42,15 @@ class RidgeTest:
         return InvertedTest(values, _least_norm(self.statistics, distances), estimate, scale)
 
 
-def miss(ridge: Ridge, clusters: Ints) -> float:
+def miss(ridge: PersistenceProfile, clusters: Ints) -> float:
     """Give |z| at the estimate, which is zero at a root."""
     score = ridge.at_solution.score
     return 0.0 if ridge.solution[1] else abs(score.sum()) / _spread(score, clusters)
 
 
-def ridge_test(ridge: Ridge, clusters: Ints, loadings: Floats, noise: Floats) -> RidgeTest:
+def ridge_test(
+    ridge: PersistenceProfile, clusters: Ints, loadings: Floats, noise: Floats
+) -> RidgeTest:
     """Test along the ridge, for the functions ``loadings`` @ parameters.
 
     ``noise`` holds each function's further variance, which is independent of the estimates.
@@ -108,7 +110,7 @@ def _falling_root_statistics(
     return np.where(grid > turn, np.maximum(sizes, floor), sizes)
 
 
-def _turn(ridge: Ridge) -> tuple[float, float]:
+def _turn(ridge: PersistenceProfile) -> tuple[float, float]:
     """Find where the score stops falling after the estimate, and where it is back at zero."""
     grid, values = ridge.table
     after = grid > ridge.solution[0]
@@ -122,7 +124,7 @@ def _turn(ridge: Ridge) -> tuple[float, float]:
     return grid[rises[0]], float(np.interp(0.0, values[ends], grid[ends]))
 
 
-def _grid(ridge: Ridge, clusters: Ints, turn: float, rising_root: float) -> Floats:
+def _grid(ridge: PersistenceProfile, clusters: Ints, turn: float, rising_root: float) -> Floats:
     """Refine the ridge's own grid around both roots, and at a persistence of one."""
     coarse = ridge.table[0]
     offsets = _AROUND * _spread(ridge.persistence_influence(), clusters)
@@ -133,7 +135,9 @@ def _grid(ridge: Ridge, clusters: Ints, turn: float, rising_root: float) -> Floa
     return np.unique([*coarse, *extra, ridge.solution[0]])
 
 
-def _against_rising_root(ridge: Ridge, clusters: Ints, persistence: float, spread: float) -> float:
+def _against_rising_root(
+    ridge: PersistenceProfile, clusters: Ints, persistence: float, spread: float
+) -> float:
     """Test whether the score rises faster here than it could if this were the truth."""
     scores = ridge.scores
     at = np.array([persistence])
@@ -155,7 +159,9 @@ def _spread(values: Floats, clusters: Ints) -> float:
     return float(np.linalg.norm(_by_cluster(values, clusters)))
 
 
-def _interpolated_moments(ridge: Ridge, clusters: Ints, loadings: Floats, grid: Floats) -> Floats:
+def _interpolated_moments(
+    ridge: PersistenceProfile, clusters: Ints, loadings: Floats, grid: Floats
+) -> Floats:
     """Evaluate `_moments`, which reads all the data, at a few points, and interpolate it."""
     estimate = ridge.solution[0]
     count = min(int(np.ptp(grid) / np.ptp(ridge.table[0]) / _NODE_SPACING) + 2, _MOST_NODES)
@@ -170,7 +176,7 @@ def _interpolated_moments(ridge: Ridge, clusters: Ints, loadings: Floats, grid: 
     return curve(np.clip(grid, nodes[0], nodes[-1]))
 
 
-def _moments(local: Influence, clusters: Ints, loadings: Floats) -> Floats:
+def _moments(local: UnitInfluence, clusters: Ints, loadings: Floats) -> Floats:
     """Give the score's log spread, each function's slope on z, and its variance given z."""
     score = _by_cluster(local.score, clusters)
     given = _by_cluster(local.given @ loadings.T, clusters)

@@ -24,7 +24,7 @@ _RIDGE = 1e-10
 
 
 @dataclass(frozen=True)
-class Projection:
+class BlockWeights:
     """Σ_ww⁻¹ w_q for a block of units, with the covariances that turn it into u*_q."""
 
     outcomes: Floats  # e_t
@@ -46,7 +46,7 @@ class Projection:
         return series[0] * kept + np.einsum("ktn,kn->tn", series[1:], by_derivative)
 
 
-def project(link: Link, sign: Floats, z: Floats, order: int, anchored: bool) -> Projection:
+def project(link: Link, sign: Floats, z: Floats, order: int, anchored: bool) -> BlockWeights:
     """Expand the likelihood of outcomes ``sign`` = 2y - 1 around the indices ``z``."""
     z = np.clip(z, -link.limit, link.limit)
     r = link.series(z, max(order, 1))
@@ -76,7 +76,7 @@ def project(link: Link, sign: Floats, z: Floats, order: int, anchored: bool) -> 
     if len(w):
         np.einsum("iin->in", gram)[:] *= 1 + _RIDGE
         w = unwhiten(gram, whiten(gram, w[:, None])[:, 0])
-    return Projection(e, r[1], covariances, w, roots)
+    return BlockWeights(e, r[1], covariances, w, roots)
 
 
 def conditional_scores(link: Link, sign: Floats, z: Floats) -> Floats:

@@ -15,7 +15,7 @@ from scipy import optimize
 from bayesdebias.data import Contrast
 from bayesdebias.numerics import Bools, Floats, Ints, group_sums, safe_scale, stream
 from bayesdebias.orthogonal.panel.binary import BinaryPanel, BinarySplit
-from bayesdebias.orthogonal.splits.crossfit import CrossFit
+from bayesdebias.orthogonal.splits.crossfit import SplitAverage
 from bayesdebias.results import InvertedTest
 
 _UNITS = 1000  # of each group, on which b is evaluated
@@ -25,7 +25,7 @@ _TOLERANCE = 2.0  # standard errors by which a distribution may miss a share, be
 _MOST_STRETCH = 2.0  # a larger ratio comes from an estimate near zero, and means nothing
 
 
-def slope_bias(fit: CrossFit) -> Floats:
+def slope_bias(fit: SplitAverage) -> Floats:
     """Bound the bias of each slope: (2, terms)."""
     panel: BinaryPanel = fit.plan.design
     groups = np.zeros(len(panel.units), dtype=np.int64)
@@ -38,7 +38,9 @@ def slope_bias(fit: CrossFit) -> Floats:
     return _bounds(np.array(errors)[:, None], np.array(shares), _shares(panel, groups))
 
 
-def effect_bias(fit: CrossFit, changes: list[Contrast], groups: Ints, gradient: Floats) -> Floats:
+def effect_bias(
+    fit: SplitAverage, changes: list[Contrast], groups: Ints, gradient: Floats
+) -> Floats:
     """Bound the bias of average effects: (2, changes by groups).
 
     ``gradient`` holds their derivatives in the slopes, whose own bias is carried through.
@@ -80,7 +82,7 @@ def allow_for_bias(estimate: float, std_error: float, least: float, most: float)
     return InvertedTest.tabulate(statistic, centre, std_error + (most - least) / 2)
 
 
-def _slope_error(fit: CrossFit, split: BinarySplit) -> Floats:
+def _slope_error(fit: SplitAverage, split: BinarySplit) -> Floats:
     """Take a Newton step on the mean scores of some units, scaled up to the whole panel."""
     panel: BinaryPanel = fit.plan.design
     jacobian = np.mean([solution.slope for solution in fit.by_split.values()], axis=0)
@@ -96,7 +98,7 @@ def _some_units(units: Ints, groups: Ints, seed: int) -> Bools:
     return np.bincount(units, draws[units] < needed[groups])[units] > 0
 
 
-def _probes(fit: CrossFit, rows: Bools) -> Iterator[tuple[BinarySplit, Floats]]:
+def _probes(fit: SplitAverage, rows: Bools) -> Iterator[tuple[BinarySplit, Floats]]:
     """Put all units at one distance after another from their prior means; yield split and index.
 
     Preliminary effects come from drawn outcomes. Scored outcomes are replaced by their means.

@@ -19,7 +19,7 @@ from bayesdebias.orthogonal.panel.inversion import ridge_test
 from bayesdebias.orthogonal.panel.read import ScoredRows
 from bayesdebias.orthogonal.panel.remainder import allow_for_bias, certain, effect_bias
 from bayesdebias.orthogonal.panel.simulate import PanelSimulator
-from bayesdebias.orthogonal.splits.crossfit import CrossFit, Plan, Target, carry_forward
+from bayesdebias.orthogonal.splits.crossfit import Plan, SplitAverage, Target, carry_forward
 from bayesdebias.results import InvertedTest, Result, Simulator
 
 _PERIODS_SHOWN = 20  # more would crowd the summary, and are left to the diagnostics
@@ -42,7 +42,7 @@ class PanelSource:
 class PanelState:
     """What the follow-ups of a fit need."""
 
-    fit: CrossFit
+    fit: SplitAverage
     refit: Callable[[Plan], Result]
     inverted: bool  # whether intervals come from inverting the adjusted score's test
     source: PanelSource | None

@@ -22,7 +22,7 @@ _CRITICAL = 1.96  # without a root, the standard error is matched to the 95% lim
 
 
 @dataclass(frozen=True)
-class Influence:
+class UnitInfluence:
     """Each unit's part in the score, and in the estimates at a given persistence."""
 
     score: Floats
@@ -32,7 +32,7 @@ class Influence:
 
 
 @dataclass(frozen=True)
-class Ridge:
+class PersistenceProfile:
     """The parameters (lags, slopes, variance) and the score, as functions of the persistence."""
 
     scores: AdjustedScore
@@ -70,7 +70,7 @@ class Ridge:
         slopes = with_outcome(rho) @ self.coefficients.T
         return np.column_stack([rho, slopes, self.scores.variance(rho)])
 
-    def influence(self, persistence: float) -> Influence:
+    def influence(self, persistence: float) -> UnitInfluence:
         """Linearize around one persistence."""
         scores = self.scores
         rho = self.lags(np.array([persistence]))
@@ -91,7 +91,7 @@ class Ridge:
         moments, direct = np.split(group_sums(by_row, self.units), [rho.size], axis=1)
         moves = moments @ _level_off(jacobian[None], np.eye(rho.size))
         direction = np.linalg.inv(_constraints(jacobian[None]))[0, :, 0]
-        return Influence(
+        return UnitInfluence(
             score=(moments[:, 0] + moves @ jacobian[0]) / variance,
             given=moves @ by_lag.T + np.pad(direct, ((0, 0), (rho.size, 0))),
             slope=jacobian[0] @ direction / variance,
@@ -135,7 +135,7 @@ class Ridge:
         return optimize.minimize_scalar(height, bounds=bounds, options={"xatol": 1e-10}).x, False
 
     @functools.cached_property
-    def at_solution(self) -> Influence:
+    def at_solution(self) -> UnitInfluence:
         """The linearization at the estimate."""
         return self.influence(self.solution[0])
 

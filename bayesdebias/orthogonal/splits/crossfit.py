@@ -77,7 +77,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class CrossFit:
+class SplitAverage:
     """Estimates averaged over the splits that have a root."""
 
     plan: Plan
@@ -99,7 +99,7 @@ class CrossFit:
 
 def cross_fit(
     plan: Plan, log: WarningLog | None = None, with_gap: bool = False, look_ahead: bool = False
-) -> CrossFit:
+) -> SplitAverage:
     """Solve each split, and average the estimates and the influence functions.
 
     ``with_gap`` compares the moments with those of the order below, and ``look_ahead`` takes a
@@ -128,7 +128,7 @@ def cross_fit(
         )
     influence, gap = _means([(job.influence, job.gap) for job in jobs], len(solved))
     ahead = [step for job in jobs for step in job.ahead]
-    return CrossFit(
+    return SplitAverage(
         plan,
         solved,
         influence,
@@ -138,7 +138,7 @@ def cross_fit(
 
 
 def carry_forward(
-    fit: CrossFit, target: Callable[[int, Any], Target]
+    fit: SplitAverage, target: Callable[[int, Any], Target]
 ) -> tuple[Floats, Floats, Floats]:
     """Average a target over the splits, with the two parts of its influence (Theorem 2).
 

@@ -8,7 +8,7 @@ from scipy import optimize, sparse, special
 from scipy.sparse.linalg import lsmr
 
 from bayesdebias.numerics import Dependence, Floats, Ints, jacobian, stream
-from bayesdebias.orthogonal.splits.crossfit import CrossFit, Plan, Target, carry_forward
+from bayesdebias.orthogonal.splits.crossfit import Plan, SplitAverage, Target, carry_forward
 from bayesdebias.orthogonal.teams import ces
 from bayesdebias.orthogonal.teams.sample import Teams, TeamSplit
 
@@ -17,13 +17,13 @@ _LSMR_GAVE_UP = 7  # its code for reaching the limit on iterations
 _GAMMA_GRID = np.linspace(-5.0, 5.0, 201)
 
 
-def average_output(fit: CrossFit) -> tuple[Floats, Floats]:
+def average_output(fit: SplitAverage) -> tuple[Floats, Floats]:
     """Estimate mean output in the observed pairs, with its influence by pair."""
     value, own, carried = carry_forward(fit, functools.partial(_observed, fit.plan.order))
     return value, own + carried
 
 
-def random_reallocation(fit: CrossFit, weighted: bool) -> tuple[Floats, Floats]:
+def random_reallocation(fit: SplitAverage, weighted: bool) -> tuple[Floats, Floats]:
     """Estimate average output, equation (6.1) and their difference, with their covariance."""
     teams: Teams = fit.plan.design
     seats = np.bincount(teams.members.ravel())
@@ -38,7 +38,7 @@ def random_reallocation(fit: CrossFit, weighted: bool) -> tuple[Floats, Floats]:
     return np.append(observed, random) @ contrasts, contrasts.T @ cov @ contrasts
 
 
-def restrictions(fit: CrossFit) -> pd.DataFrame:
+def restrictions(fit: SplitAverage) -> pd.DataFrame:
     """Estimate β and γ again, from restrictions that hold whatever the effects."""
     teams: Teams = fit.plan.design
     beta, gap_error = _beta_from_means(teams, fit.params, fit.influence)

@@ -10,7 +10,7 @@ import pandas as pd
 from bayesdebias.data import check_flag, public
 from bayesdebias.numerics import Floats
 from bayesdebias.orthogonal._result import OrthogonalResult, order_notes
-from bayesdebias.orthogonal.splits.crossfit import CrossFit, Plan
+from bayesdebias.orthogonal.splits.crossfit import Plan, SplitAverage
 from bayesdebias.orthogonal.teams import ces
 from bayesdebias.orthogonal.teams.output import average_output, random_reallocation, restrictions
 from bayesdebias.orthogonal.teams.simulate import TeamSimulator, true_effects
@@ -31,7 +31,7 @@ from bayesdebias.results import (
 class TeamState:
     """What the follow-ups of a fit need."""
 
-    fit: CrossFit
+    fit: SplitAverage
     refit: Callable[[Plan], Result]
 
     @property

@@ -41,7 +41,8 @@ def implied_prior(means: Floats, variances: Floats, columns: Floats) -> ImpliedP
     """Find which of the entries' ``columns`` (J, c) the prior of posterior ``means`` has."""
     count = columns.shape[1]
     omitted, included = np.zeros((2, count), dtype=bool)
-    shrinkage = variances / safe_scale(_residuals(means, columns).var() + variances.mean())
+    total = np.asarray(_residuals(means, columns).var() + variances.mean())
+    shrinkage = variances / safe_scale(total)
     if _ENTRIES_PER_TERM * (count + 1) <= len(means) and shrinkage.mean() > _LEAST_SHRINKAGE:
         clear = -special.ndtri(_CHANCE / max(count, 1))
         for j in range(count):

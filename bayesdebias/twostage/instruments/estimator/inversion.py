@@ -20,7 +20,7 @@ from bayesdebias.numerics import (
     symmetric,
 )
 from bayesdebias.results import InvertedTest
-from bayesdebias.twostage.instruments.estimator.leave_out import LeaveOut
+from bayesdebias.twostage.instruments.estimator.leave_out import LeaveOutInstrument
 from bayesdebias.twostage.instruments.estimator.projection import Projection, contrast
 
 # A control's variance that grows by less than this share over one standard error, as it does with
@@ -43,7 +43,9 @@ class IVEstimate:
     unseen: float = 0.0  # the share of the instrument that clustered errors cannot see
 
 
-def invert_test(projection: Projection, found: LeaveOut, dependence: Dependence) -> IVEstimate:
+def invert_test(
+    projection: Projection, found: LeaveOutInstrument, dependence: Dependence
+) -> IVEstimate:
     """Solve z'(y - dθ) = 0, and test each value with the residuals that it implies."""
     span = projection.span
     z = found.instrument

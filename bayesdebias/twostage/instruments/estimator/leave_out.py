@@ -25,7 +25,7 @@ _MOST_ABSORBED = 0.9  # guards a division; effects take at most half in a usual 
 
 
 @dataclass(frozen=True)
-class LeaveOut:
+class LeaveOutInstrument:
     """The instrument, with what was learnt about the first stage on the way."""
 
     instrument: Floats  # z (n, p)
@@ -45,7 +45,7 @@ class _Tally:
     between: Floats  # (2,): the sum of P's squares between clusters, magnified and not
 
 
-def leave_out(projection: Projection, dependence: Dependence) -> LeaveOut:
+def leave_out(projection: Projection, dependence: Dependence) -> LeaveOutInstrument:
     """Correct cluster by cluster where the other clusters allow it, and row by row elsewhere."""
     signs = [sign for sign, _ in dependence.parts]
     tallies = [_tally(projection, clusters) for _, clusters in dependence.parts]
@@ -71,7 +71,7 @@ def leave_out(projection: Projection, dependence: Dependence) -> LeaveOut:
     one_way = [tally.noise + (residuals.T * tally.all_rows) @ inflated for tally in ways]
     noise = total("noise") + (residuals.T * total("all_rows")) @ inflated
     magnified, plain = np.sum([tally.between for tally in tallies[:2]], axis=0)
-    return LeaveOut(
+    return LeaveOutInstrument(
         instrument,
         max([noise, *one_way], key=lambda matrix: np.trace(matrix)),
         max((float(tally.all_rows.sum()) for tally in ways), default=0.0),
