@@ -30,7 +30,8 @@ FOLLOW_UPS = (
 def offered(fit):
     """Everything that a result offers without arguments, by name."""
     members = [name for name in dir(type(fit)) if name[0] != "_"]
-    found = {n: getattr(fit, n) for n in members if isinstance(getattr(type(fit), n), property)}
+    properties = [name for name in members if isinstance(getattr(type(fit), name), property)]
+    found = {name: getattr(fit, name) for name in properties if hasattr(fit, name)}
     found |= {name: getattr(fit, name)() for name in FOLLOW_UPS if name in members}
     return found | {"tidy": fit.tidy()}
 

@@ -15,7 +15,13 @@ from bayesdebias.bayes._runtime import import_pymc
 from bayesdebias.twostage.grid import Declined, nodes
 from bayesdebias.twostage.grid.entries import find_entries, find_owners
 from bayesdebias.twostage.grid.held import _representatives
-from bayesdebias.twostage.grid.law import Family, Law, fit_law, relative_likelihood, restricted_pull
+from bayesdebias.twostage.grid.law import (
+    Law,
+    TiltedLaws,
+    fit_law,
+    relative_likelihood,
+    restricted_pull,
+)
 from bayesdebias.twostage.grid.placing import place
 from bayesdebias.twostage.grid.predictors import log_precision, whiten
 from models.designs import discrete_first_stages as designs
@@ -78,7 +84,7 @@ def test_the_table_is_scipys_likelihood():
 def test_the_laws_score_and_information_are_its_objectives_derivatives():
     rng = np.random.default_rng(0)
     grid = nodes.simplex(np.array([0.5, 0.3, 0.2]))[0]
-    family = Family(grid, whiten(rng.normal(size=(40, 2))))
+    family = TiltedLaws(grid, whiten(rng.normal(size=(40, 2))))
     likelihood, (at, step) = rng.random((40, len(grid.points))), rng.normal(size=(2, 21))
     at, step = 0.1 * at[: len(family.start)], 1e-5 * step[: len(family.start)]
     law, up, down = (Law.at(family, at + sign * step, likelihood) for sign in (0, 1, -1))
@@ -92,7 +98,7 @@ def test_without_bumps_a_normal_likelihood_gives_the_reml_fit(monkeypatch):
     x, grid = whiten(rng.normal(size=(200, 10))), nodes.line(8)
     estimates = 0.4 * x[:, 0] + 1.3 * rng.normal(size=200)
     likelihood = relative_likelihood(-np.square(estimates[:, None] - grid.points.T) / 2 / 0.64)
-    law = fit_law(Family(grid, x, shape_tilt=1e-6), likelihood)
+    law = fit_law(TiltedLaws(grid, x, shape_tilt=1e-6), likelihood)
     for _ in range(3):
         law = fit_law(law.family, likelihood, law.coefficients, restricted_pull(law))
     ols = sm.OLS(estimates, sm.add_constant(x)).fit()

@@ -12,7 +12,7 @@ import numpy as np
 from bayesdebias.bayes import Likelihood, support
 from bayesdebias.numerics import Floats, Ints
 from bayesdebias.twostage.grid.entries import Entries
-from bayesdebias.twostage.grid.law import Family, fit_law
+from bayesdebias.twostage.grid.law import TiltedLaws, fit_law
 from bayesdebias.twostage.grid.placing import Placed, marginal_law, place
 from bayesdebias.twostage.grid.predictors import log_precision, whiten
 
@@ -60,7 +60,7 @@ def with_own_scales(entries: Entries, used: Ints, covariates: Floats) -> Rescale
         found, _ = _maximise(entries, placed, used, [*scalars, *vectors])
         return Rescaled(found, () if found is entries else tuple(vectors))
     entries, placed = _maximise(entries, placed, used, scalars)
-    family = Family(placed.grid, whiten(np.column_stack([precision, covariates])))
+    family = TiltedLaws(placed.grid, whiten(np.column_stack([precision, covariates])))
     law = fit_law(family, placed.likelihood) or marginal_law(entries, placed)
     scores = _scores(entries, placed, law.posterior, used, vectors)
     total, information = scores.sum(axis=0), np.square(scores).sum(axis=0)

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesdebias.numerics import Floats
-from bayesdebias.twostage.grid.nodes import FREE, Grid
+from bayesdebias.twostage.grid.nodes import FREE, NodeGrid
 
 _SHAPE_TILT = 0.5  # least prior standard deviation of all covariates' effect on spread and shape
 _MOST_LOOSENINGS = 5
@@ -26,10 +26,10 @@ _MOST_STEPS = 100
 
 
 @dataclass(frozen=True)
-class Family:
+class TiltedLaws:
     """The laws on a grid that covariates (J, c), which are centred and whitened, may tilt."""
 
-    grid: Grid
+    grid: NodeGrid
     covariates: Floats
     shape_tilt: float = _SHAPE_TILT
 
@@ -79,14 +79,14 @@ class Family:
 class Law:
     """One member of a family, and what it makes of the entries' likelihoods."""
 
-    family: Family
+    family: TiltedLaws
     coefficients: Floats
     prior: Floats  # (J, K)
     posterior: Floats  # (J, K)
     objective: float  # the penalised log marginal likelihood
 
     @classmethod
-    def at(cls, family: Family, coefficients: Floats, likelihood: Floats) -> "Law":
+    def at(cls, family: TiltedLaws, coefficients: Floats, likelihood: Floats) -> "Law":
         """Apply Bayes' rule to the ``likelihood`` (J, K)."""
         prior = relative_likelihood(family.exponent(coefficients) + family.grid.log_mass)
         prior /= prior.sum(axis=1, keepdims=True)
@@ -151,7 +151,7 @@ def relative_likelihood(log_likelihood: Floats) -> Floats:
 
 
 def fit_law(
-    family: Family,
+    family: TiltedLaws,
     likelihood: Floats,
     start: Floats | None = None,
     pull: Floats | float = 0.0,

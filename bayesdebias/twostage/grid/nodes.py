@@ -24,7 +24,7 @@ MOST_AXES = max(_LATTICES)
 
 
 @dataclass(frozen=True)
-class Grid:
+class NodeGrid:
     """K nodes in d coordinates, with the statistics of an exponential family on them."""
 
     points: Floats  # (K, d)
@@ -36,7 +36,7 @@ class Grid:
     steps: Floats | None  # (K, d), the distance between neighbours; None if the nodes are exact
 
 
-def line(reach: float) -> Grid:
+def line(reach: float) -> NodeGrid:
     """Cover a standardised effect to ± ``reach``, with a normal law and bumps on it."""
     half = np.arange(0, np.arcsinh(reach / 2) + _STEP, _STEP)
     even = np.concatenate([-half[:0:-1], half])
@@ -44,7 +44,7 @@ def line(reach: float) -> Grid:
     return _near_normal(2 * np.sinh(even)[:, None], steps[:, None])
 
 
-def ball(axes: int) -> Grid:
+def ball(axes: int) -> NodeGrid:
     """Cover several standardised effects of one entry, such as an intercept and a slope."""
     step, radius = _LATTICES[axes]
     side = step * np.arange(-int(radius / step), int(radius / step) + 1)
@@ -53,14 +53,14 @@ def ball(axes: int) -> Grid:
     return _near_normal(points, np.full(points.shape, step))
 
 
-def classes(count: int) -> Grid:
+def classes(count: int) -> NodeGrid:
     """Give each class a node, which makes the law a multinomial logit."""
     indicators = np.eye(count)[:, 1:]
     free = np.full(count - 1, FREE)
-    return Grid(indicators, np.zeros(count), indicators, free, count - 1, 0 * free, None)
+    return NodeGrid(indicators, np.zeros(count), indicators, free, count - 1, 0 * free, None)
 
 
-def simplex(typical: Floats) -> tuple[Grid, Floats]:
+def simplex(typical: Floats) -> tuple[NodeGrid, Floats]:
     """Cover shares that sum to one, with a Dirichlet law that may bend; also give the shares.
 
     The lattice is drawn part of the way towards the ``typical`` shares, so rare ones get nodes.
@@ -84,10 +84,10 @@ def simplex(typical: Floats) -> tuple[Grid, Floats]:
     scales[: 2 * parts - 1] = FREE
     log_mass = np.log(steps).sum(axis=1) - np.log(2) * faces.sum(axis=1)
     steps = steps[:, 1:] / spread
-    return Grid(points, log_mass, statistics, scales, 2 * parts - 1, 0 * scales, steps), shares
+    return NodeGrid(points, log_mass, statistics, scales, 2 * parts - 1, 0 * scales, steps), shares
 
 
-def _near_normal(points: Floats, steps: Floats) -> Grid:
+def _near_normal(points: Floats, steps: Floats) -> NodeGrid:
     # The tails stay normal: data such as no successes cannot say how far out an effect lies.
     count, axes = points.shape
     widths = 2 * np.sqrt(4 + points**2) - 4  # t² / 2 near the centre, but no match for it far out
@@ -98,7 +98,7 @@ def _near_normal(points: Floats, steps: Floats) -> Grid:
     scales = np.repeat([FREE, _BEND, FREE, _BEND], sizes)
     start = np.zeros(len(scales))
     start[2 * axes : sum(sizes[:3])] = -0.5 * np.eye(axes)[np.triu_indices(axes)]
-    return Grid(points, np.log(steps).sum(axis=1), statistics, scales, 2 * axes, start, steps)
+    return NodeGrid(points, np.log(steps).sum(axis=1), statistics, scales, 2 * axes, start, steps)
 
 
 def _products(points: Floats) -> Floats:

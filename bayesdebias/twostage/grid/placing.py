@@ -10,7 +10,7 @@ from bayesdebias._errors import some
 from bayesdebias.numerics import Floats, Ints, covariance_root
 from bayesdebias.twostage.grid import nodes
 from bayesdebias.twostage.grid.entries import Declined, Entries, differ
-from bayesdebias.twostage.grid.law import Family, Law, fit_law, relative_likelihood
+from bayesdebias.twostage.grid.law import Law, TiltedLaws, fit_law, relative_likelihood
 
 _MOST_CELLS = 30_000_000  # entries times nodes; a fit holds about ten such tables
 _MOST_ROUNDS = 10
@@ -25,7 +25,7 @@ _PILED = 0.1  # an entry with this much posterior on the last node lies beyond i
 class Placed:
     """A grid on the effects' own scale, with the likelihoods on it."""
 
-    grid: nodes.Grid
+    grid: nodes.NodeGrid
     values: Floats  # (K, d), the unknowns at each node
     likelihood: Floats  # (J, K), relative to each entry's largest
     log_peak: float  # the sum of the logs of those largest values
@@ -82,7 +82,7 @@ def place(entries: Entries, used: Ints, cube_root: bool = False) -> Placed:
 
 def marginal_law(entries: Entries, placed: Placed) -> Law:
     """Fit the law of the effects without covariates."""
-    law = fit_law(Family(placed.grid, np.empty((len(placed.likelihood), 0))), placed.likelihood)
+    law = fit_law(TiltedLaws(placed.grid, np.empty((len(placed.likelihood), 0))), placed.likelihood)
     if law is None:
         raise undetermined(entries)
     return law
@@ -145,14 +145,19 @@ def _with_outliers(entries: Entries, used: Ints, scale: _Scale, placed: Placed, 
     return placed
 
 
-def _on_scale(entries: Entries, used: Ints, grid: nodes.Grid, scale: _Scale) -> Placed:
+def _on_scale(entries: Entries, used: Ints, grid: nodes.NodeGrid, scale: _Scale) -> Placed:
     steps = np.eye(grid.points.shape[1])
     centre, around = scale(0 * steps)[0], scale(np.vstack([steps, -steps]))
     return _tabulated(entries, used, grid, scale(grid.points), centre, around)
 
 
 def _tabulated(
-    entries: Entries, used: Ints, grid: nodes.Grid, values: Floats, centre: Floats, around: Floats
+    entries: Entries,
+    used: Ints,
+    grid: nodes.NodeGrid,
+    values: Floats,
+    centre: Floats,
+    around: Floats,
 ) -> Placed:
     if len(used) * len(values) > _MOST_CELLS:
         raise Declined(f"{some(entries.names)} has too many entries for {len(values):,} nodes each")

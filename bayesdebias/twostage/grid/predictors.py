@@ -31,7 +31,7 @@ _LEAST_SKEW = 1.0  # below this, a column and its square come close to its ranks
 
 
 @dataclass(frozen=True)
-class Links:
+class RowEntries:
     """Which of the entries in use each row of the second stage has; a row may have several."""
 
     rows: Ints
@@ -84,7 +84,7 @@ def log_precision(entries: Entries, placed: Placed, used: Ints) -> Floats:
     return np.log(precision + 0.1 * np.median(precision[precision > 0]))  # some have no data
 
 
-def absorbed_terms(codes: Ints, links: Links, estimates: Floats) -> Floats:
+def absorbed_terms(codes: Ints, links: RowEntries, estimates: Floats) -> Floats:
     """Stand in for an absorbed effect: its dummies, or if they are many, the others' estimates.
 
     ``estimates`` (J, d) are centred. Each entry gets the mean of the others that share its level,

@@ -16,8 +16,8 @@ from bayesdebias.twostage.grid.dispersion import with_own_scales
 from bayesdebias.twostage.grid.entries import Declined, Entries, Point, find_entries
 from bayesdebias.twostage.grid.held import held_draws
 from bayesdebias.twostage.grid.law import (
-    Family,
     Law,
+    TiltedLaws,
     doubt,
     fit_law,
     loosened,
@@ -96,7 +96,7 @@ class _Use:
         }
 
     @cached_property
-    def links(self) -> predictors.Links:
+    def links(self) -> predictors.RowEntries:
         """The entries of each row."""
         variables = self.generated.variables
         if any(not variables[n].by_row or variables[n].index.ndim != 1 for n in self.owners):
@@ -104,7 +104,7 @@ class _Use:
         by_row = np.stack([owners[variables[n].index] for n, owners in self.owners.items()])
         size = len(self.used)
         pairs = np.unique((np.arange(by_row.shape[1]) * size + by_row)[by_row >= 0])
-        return predictors.Links(pairs // size, pairs % size)
+        return predictors.RowEntries(pairs // size, pairs % size)
 
     def with_own_scales(self, covariates: Floats) -> "_Use":
         """Take the likelihood's scales from the data, and not from their posterior."""
@@ -234,7 +234,7 @@ def _fit_on(
             known = values if name in use.owners else variable.centre[:, None]
             others.append(links.means(known[variable.index]))
     amounts = [predictors.log_precision(entries, placed, use.used), np.log(links.sizes)]
-    family = Family(placed.grid, predictors.design(links.means(covariates), amounts, others))
+    family = TiltedLaws(placed.grid, predictors.design(links.means(covariates), amounts, others))
     if predictors.ENTRIES_PER_TERM * family.covariates.shape[1] > len(use.used):
         raise Declined(f"the second stage has too many terms for the entries of {some(use.owners)}")
     start = np.append(marginal.coefficients, family.start[len(marginal.coefficients) :])
