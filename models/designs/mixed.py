@@ -87,8 +87,8 @@ def _plmm(kind: str, repeats: int | None, rng: np.random.Generator) -> Sample:
 
 PLMM = {  # each design's name, with its kind and number of samples
     "unequal error variances": ("unequal", 100),
-    "omitted random slopes": ("slopes", 50),
-    "group effects related to the regressor": ("related", 30),
+    "omitted random slopes": ("slopes", 100),
+    "group effects related to the regressor": ("related", 100),
     "a group-level treatment, with confounders that interact": ("group-level", 100),
     "Friedman's third function": ("friedman", 10),
     "12 groups": ("few", 50),
