@@ -6,10 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import cloudpickle
 import joblib
 import pytest
 from distributed import Client, LocalCluster, WorkerPlugin
 
+from bayesdebias.orthogonal.panel.preliminary import LINKS
+from bayesdebias.twostage.second.families import FAMILIES
 from tests.cases import cases, names
 from tests.results.compare import assert_same_result
 
@@ -96,3 +99,10 @@ def test_a_fresh_compilation_and_a_cached_one_agree(tmp_path):
     fresh = subprocess.check_output([sys.executable, "-c", script], **options)
     assert list(tmp_path.rglob("*.nbc"))
     assert fresh == subprocess.check_output([sys.executable, "-c", script], **options)
+
+
+def test_families_and_links_are_still_recognised_in_a_worker():
+    for family in FAMILIES.values():
+        assert cloudpickle.loads(cloudpickle.dumps(family)) is family
+    for link in LINKS.values():
+        assert cloudpickle.loads(cloudpickle.dumps(link)) == link

@@ -1,5 +1,7 @@
 import json
 
+import matplotlib.pyplot as plt
+
 from bayesdebias.results._netcdf import FORMAT_VERSION
 from tests.cases import cases, generated, names, reference
 from tests.saved import FOLDER, fingerprint, offered, plot_kinds
@@ -17,5 +19,8 @@ for name, fit in fits.items():
         record["members"] = fingerprint(offered(fit))
         if "check" in record["plots"]:
             record["members"]["check"] = fingerprint(fit.check())
+        for kind in record["plots"]:  # some keep what they need only once drawn
+            fit.plot(kind)
+            plt.close("all")
         fit.save(path)
         path.with_suffix(".json").write_text(json.dumps(record) + "\n")

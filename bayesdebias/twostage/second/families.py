@@ -32,6 +32,10 @@ class Family:
     # The residual and its derivative in the index, if the link is not canonical.
     generalised_residual: Callable[[Floats, Floats], tuple[Floats, Floats]] | None = None
 
+    def __reduce__(self) -> tuple[Callable[[str], "Family"], tuple[str]]:
+        # Families are told apart by identity, which a copy sent to a worker would lose.
+        return family_named, (next(name for name, one in FAMILIES.items() if one is self),)
+
     def residual(self, y: Floats, index: Floats) -> tuple[Floats, Floats]:
         """Give the derivative of a row's log-likelihood in its index, and the next derivative."""
         if self.generalised_residual is not None:
