@@ -34,6 +34,7 @@ nav:
       - Upgrading: upgrading.md
   - Evidence:
       - Calibration: validation/calibration.md
+      - Checks beside the truth: validation/checks.md
       - Validation: validation/index.md
       - Two-stage inference: validation/twostage.md
       - Instrumental variables: validation/iv.md

@@ -8,11 +8,12 @@ Rows are stored by topic in docs/validation/calibration/. With ``--replications`
 they are only printed.
 """
 
+import argparse
 import functools
 import importlib
 import pkgutil
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -102,14 +103,13 @@ def calibrate(design: Design, replications: int, seed: int, n_jobs: int | None) 
     }
 
 
-def store(topic: str, row: dict) -> None:
+def store(path: Path, designs: Sequence, row: dict) -> None:
     """Replace one stored row, and drop those whose design no longer exists."""
-    path = ROWS / f"{topic}.csv"
     stored = pd.read_csv(path).to_dict("records") if path.exists() else []
     rows = {(one["design"], one["term"]): one for one in [*stored, row]}
-    current = [(design.name, design.term) for design in designs_of(topic)]
+    current = [(design.name, design.term) for design in designs]
     table = pd.DataFrame([rows[key] for key in current if key in rows])
-    ROWS.mkdir(exist_ok=True)
+    path.parent.mkdir(exist_ok=True)
     table.to_csv(path, index=False, float_format="%.4g", lineterminator="\n")
 
 
@@ -120,13 +120,18 @@ def _covers(fit: object, term: str, truth: float, level: float = 0.95) -> float:
     return float(lower <= truth <= upper)
 
 
-def main() -> None:
-    """Run the designs that were asked for."""
-    parser = _study.options(__doc__, replications=0)
-    parser.add_argument("topics", nargs="*", help=f"any of: {', '.join(topics())}")
+def table_options(description: str | None, names: list[str]) -> argparse.ArgumentParser:
+    """Start the parser of a study that stores its rows by topic."""
+    parser = _study.options(description, replications=0)
+    parser.add_argument("topics", nargs="*", help=f"any of: {', '.join(names)}")
     parser.add_argument("--only", default="", help="text that a design's name must hold")
     parser.add_argument("--page", action="store_true", help="only rewrite the page")
-    options = parser.parse_args()
+    return parser
+
+
+def main() -> None:
+    """Run the designs that were asked for."""
+    options = table_options(__doc__, topics()).parse_args()
     for topic in [] if options.page else options.topics or topics():
         for design in designs_of(topic):
             if options.only not in design.name:
@@ -136,7 +141,7 @@ def main() -> None:
             shown = pd.DataFrame([row]).drop(columns=["design", "usual"]).set_index("term")
             _study.show(design.name, shown)
             if not options.replications and not options.seed:
-                store(topic, row)
+                store(ROWS / f"{topic}.csv", designs_of(topic), row)
     if options.page or not (options.topics or options.only or options.replications or options.seed):
         _calibration_page.write(ROWS)
 

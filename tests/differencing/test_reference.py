@@ -12,7 +12,6 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bayesdebias as bd
 from models import (
-    differencing_check,
     differencing_defaults,
     differencing_simulations,
     differencing_tables,
@@ -61,11 +60,6 @@ def test_the_simulation_study_runs(capsys):
 def test_the_study_of_long_panels_finds_its_truth():
     found = differencing_defaults.long_panel(np.random.default_rng(0), units=100).iloc[0]
     assert found["lower"] < 1 < found["upper"]
-
-
-def test_the_study_of_checks_runs(capsys):
-    differencing_check.main(["--replications", "2"])
-    assert capsys.readouterr().out.count("plug_in_coverage") == 3
 
 
 def test_probit_on_wagepan(wagepan):
