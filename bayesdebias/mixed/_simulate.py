@@ -15,7 +15,15 @@ from bayesdebias.mixed.learner.adjustment import one_hot, one_hot_width
 from bayesdebias.mixed.linear.estimate import MixedFit, estimate
 from bayesdebias.mixed.linear.inference import least_squares_influence
 from bayesdebias.mixed.linear.structure import Nesting, draw_errors
-from bayesdebias.numerics import Floats, safe_scale, single_thread, stream
+from bayesdebias.numerics import (
+    Floats,
+    Ints,
+    column_scales,
+    rows_by_group_size,
+    safe_scale,
+    single_thread,
+    stream,
+)
 from bayesdebias.results import About, Result, Simulator, Trial
 
 Noise = Callable[[np.random.Generator], Floats]
@@ -26,8 +34,14 @@ _RANK = 1e-8  # a singular value of standardised columns, relative to the larges
 
 def lmm_simulator(problem: LinearProblem, beta: Floats) -> Simulator:
     """Simulate at β, with the variances of REML, since the likelihood's own are shrunk."""
-    noise = _noise(problem.structure, _restricted(problem.structure, problem.data))
-    return functools.partial(_lmm_trial, problem, beta, noise)
+    structure = problem.structure
+    fit = _restricted(structure, problem.data)
+    x = problem.data[:-1]
+    noise = _normal_noise(fit)
+    if problem.clusters is not None:
+        residuals = np.append(-fit.beta, 1.0) @ problem.data
+        noise = _wild_noise(fit, x, residuals, structure.top.spread(problem.clusters))
+    return functools.partial(_lmm_trial, problem, beta, noise, least_squares_influence(x))
 
 
 def plmm_simulator(problem: CrossFitting, beta: Floats, g: Floats, w: pd.DataFrame) -> Simulator:
@@ -39,7 +53,11 @@ def plmm_simulator(problem: CrossFitting, beta: Floats, g: Floats, w: pd.DataFra
     fit = _restricted(problem.structure, np.array(columns))
     # A learner's ĝ is shrunk or noisy. So scaled, it has the variance that it shares with g.
     mean = beta @ x + partial.mean() + max(fit.beta[-1], 0.0) ** 0.5 * centred
-    noise = _noise(problem.structure, fit)
+    noise = _normal_noise(fit)
+    if problem.robust:
+        residuals = np.append(-fit.beta, 1.0) @ fit.data
+        noise = _wild_noise(fit, np.vstack([fit.data[:-1], x]), residuals, problem.units)
+    problem = replace(problem, learners=replace(problem.learners, memory={}))
     return functools.partial(_plmm_trial, problem, beta, mean, noise, _linear_terms(w))
 
 
@@ -53,11 +71,13 @@ def _one_function(problem: CrossFitting, g: Floats) -> Floats:
     rng = stream(problem.seed, 4)
     try:
         with single_thread():
-            learned = problem.learners.predict(data, everyone, everyone, inner, problem.units, rng)[
-                0
-            ][-1]
-    except InputError:  # a classifier of the outcome cannot learn ĝ
-        return g
+            found, _ = problem.learners.predict(data, everyone, everyone, inner, problem.units, rng)
+    except InputError:  # the learners took the real data, so it is the new outcome that they refuse
+        raise InputError(
+            f"check() simulates a continuous {problem.learners.names[-1]!r}, which its learner "
+            "cannot take. To check the design, fit it with a regressor as the outcome's learner."
+        ) from None
+    learned = found[-1]
     return learned - learned.mean() if np.ptp(learned) > _RANK * np.ptp(g) else np.zeros(len(g))
 
 
@@ -68,8 +88,9 @@ def _restricted(structure: Nesting, data: Floats) -> MixedFit:
         return estimate(structure, data, reml=False)
 
 
-def _noise(structure: Nesting, fit: MixedFit) -> Noise:
-    return functools.partial(_draw, structure, fit.optimum.factor, fit.rho, fit.sigma2**0.5)
+def _normal_noise(fit: MixedFit) -> Noise:
+    """Draw from the fitted model, in which model-based standard errors trust."""
+    return functools.partial(_draw, fit.structure, fit.optimum.factor, fit.rho, fit.sigma2**0.5)
 
 
 def _draw(
@@ -78,15 +99,40 @@ def _draw(
     return sigma * draw_errors(structure, factor, rho, rng)
 
 
+def _wild_noise(fit: MixedFit, x: Floats, residuals: Floats, clusters: Ints) -> Noise:
+    """Give each cluster's residuals a random sign, which keeps any covariance within it.
+
+    They first get back what fitting ``x`` (p, n) took from them, as in CR2. That lies in the span
+    of the cluster's own x, so it need not be unwhitened.
+    """
+    white = fit.whiten(np.vstack([x, residuals]))
+    scales = column_scales(white[:-1].T)
+    basis, sizes, axes = np.linalg.svd(white[:-1].T / scales, full_matrices=False)
+    kept = sizes > _RANK * sizes[0]
+    basis = basis[:, kept]
+    unwhitened = (x.T / scales) @ (axes[kept].T / sizes[kept])
+    errors = residuals.copy()
+    for rows in rows_by_group_size(clusters):
+        left, singular, right = np.linalg.svd(basis[rows], full_matrices=False)
+        free = 1 - singular**2
+        growth = np.where(free > _RANK, safe_scale(free.clip(0)) ** -0.5 - 1, 0.0)
+        lost = np.einsum("gnk,gn->gk", left, white[-1, rows]) * growth / safe_scale(singular)
+        errors[rows] += np.einsum("gnp,gkp,gk->gn", unwhitened[rows], right, lost, optimize=True)
+    return functools.partial(_flip, errors, clusters)
+
+
+def _flip(errors: Floats, clusters: Ints, rng: np.random.Generator) -> Floats:
+    return errors * rng.choice([-1.0, 1.0], clusters.max() + 1)[clusters]
+
+
 def _lmm_trial(
-    problem: LinearProblem, beta: Floats, noise: Noise, rng: np.random.Generator
+    problem: LinearProblem, beta: Floats, noise: Noise, influence: Floats, rng: np.random.Generator
 ) -> Trial:
     """Refit, beside least squares that ignores the groups."""
     x = problem.data[:-1]
     y = beta @ x + noise(rng)
     log = WarningLog()
     found = fit_linear(replace(problem, data=np.vstack([x, y])), log)
-    influence = least_squares_influence(x)
     pooled = y @ influence
     sigma2 = np.sum((y - pooled @ x) ** 2) / (len(y) - len(x))
     return Trial(

@@ -200,7 +200,7 @@ def test_a_group_level_treatment_is_adjusted_for_an_interaction_too_weak_to_sele
         data = np.array([hidden + x, hidden + level + rng.normal(size=len(x))])
         for products, shares in missed.items():
             m_y = default.default_predictions(
-                features, data, train, ~train, group, group, rng, products
+                features, data, train, ~train, group, group, rng, products, 1.0, lambda _, f: f()
             )[1]
             shares.append(1 - np.polyfit(hidden[~train], m_y, 1)[0])
     assert np.max(missed[True]) < 0.7 and np.sum(np.array(missed[False]) > 0.8) >= 2

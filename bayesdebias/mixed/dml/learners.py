@@ -1,7 +1,8 @@
 """The learners of E[X | W] and E[Y | W]: the user's, the default, or some of each."""
 
 import copy
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,8 @@ class Learners:
     matrix: Floats | None
     frame: pd.DataFrame | None
     products: bool  # whether the default tries an index, and adds group-level products unasked
+    # In a check only the outcome changes, so what was learnt of the regressors alone is kept here.
+    memory: dict[Hashable, Any] | None = None
 
     @classmethod
     def prepare(cls, names: Sequence[str], chosen: Sequence[Any], w: pd.DataFrame) -> "Learners":
@@ -62,24 +65,51 @@ class Learners:
         returns what the learners warned about. ``train`` is this ``share`` of its usual size.
         """
         seeds = rng.integers(2**31, size=len(self.chosen))
+        recall = functools.partial(self._recall, seeds.tobytes())
         if self.features is None:
             predicted = np.empty((len(data), test.sum()))
         else:
             predicted = default_predictions(
-                self.features, data, train, test, groups.codes, units, rng, self.products, share
+                self.features,
+                data,
+                train,
+                test,
+                groups.codes,
+                units,
+                rng,
+                self.products,
+                share,
+                recall,
             )
-        messages = []
+        messages: list[str] = []
         for j, learner in enumerate(self.chosen):
             if learner is not None:
-                with caught_warnings() as caught:
-                    predicted[j] = self._run(j, _seeded(learner, seeds[j]), data[j], train, test)
-                messages += [
-                    f"{type(learner).__name__} gave a {w.category.__name__}: "
-                    + str(w.message).strip().partition("\n")[0].partition(". ")[0]
-                    for w in caught
-                    if not issubclass(w.category, DeprecationWarning | PendingDeprecationWarning)
-                ]
+                run = functools.partial(self._heard, j, seeds[j], data[j], train, test)
+                predicted[j], said = recall(j, run) if j < len(data) - 1 else run()
+                messages += said
         return predicted, messages
+
+    def _recall(self, call: bytes, name: Hashable, learn: Callable[[], Any]) -> Any:
+        """Learn something once for each ``call``, which its seeds tell from any other."""
+        if self.memory is None:
+            return learn()
+        if (call, name) not in self.memory:
+            self.memory[call, name] = learn()
+        return self.memory[call, name]
+
+    def _heard(
+        self, j: int, seed: int, target: Floats, train: Bools, test: Bools
+    ) -> tuple[Floats, list[str]]:
+        """Run the user's learner for one target, and put its warnings into words."""
+        learner = self.chosen[j]
+        with caught_warnings() as caught:
+            values = self._run(j, _seeded(learner, seed), target, train, test)
+        return values, [
+            f"{type(learner).__name__} gave a {w.category.__name__}: "
+            + str(w.message).strip().partition("\n")[0].partition(". ")[0]
+            for w in caught
+            if not issubclass(w.category, DeprecationWarning | PendingDeprecationWarning)
+        ]
 
     def _run(self, j: int, learner: Any, target: Floats, train: Bools, test: Bools) -> Floats:
         from sklearn.base import is_classifier

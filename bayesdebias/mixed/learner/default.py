@@ -10,8 +10,9 @@ Three things set it apart from one general-purpose learner per target.
 * It undersmooths g. What both fits miss biases β, whereas their noise is nearly uncorrelated.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -54,13 +55,15 @@ def default_predictions(
     units: Ints,
     rng: np.random.Generator,
     products: bool,
-    share: float = 1.0,
+    share: float,
+    recall: Callable[[str, Callable[[], Any]], Any],
 ) -> Floats:
     """Predict [X, y]' on the ``test`` rows from the ``allowed`` ones.
 
     ``groups`` codes each row's innermost group, and ``units`` what a fold may not split. Without
     ``products``, g takes an interaction only on evidence, and no fit takes an index. If the
     allowed rows are only a ``share`` of the usual ones, g is undersmoothed as it would be on all.
+    What does not depend on y is computed through ``recall``, which may remember it.
     """
     train = _training_rows(features, allowed, rng)
     basis = Basis(features, train)
@@ -75,7 +78,8 @@ def default_predictions(
     pooled = RandomInterceptGLS(basis, runs, units, 0.0, share)
     # Starting from least squares, adding a multiple of X to Y changes nothing but β.
     slope = _regress(scaled)
-    first = [fit_sparse(pooled, target, index=products) for target in x]
+    of_x = recall("x", lambda: [_learn(pooled, target, inner, products) for target in x])
+    first = [fit for fit, _ in of_x]
     first.append(fit_sparse(pooled, y - slope @ scaled[:-1], rounds=2, index=products))
     left = np.array([*x, y - slope @ scaled[:-1]]) - [fit.predict(basis) for fit in first]
     weighted = RandomInterceptGLS(basis, runs, units, _variance_ratio(left, runs), share)
@@ -89,8 +93,7 @@ def default_predictions(
     slope += _regress(weighted.standardize(net), ridge)
 
     parts: list[list[SparseFit | _Trees]] = []
-    for target, fit, rest in zip(x, first, left, strict=False):
-        trees = _boost(pooled, fit, target, inner)
+    for (fit, trees), rest in zip(of_x, left, strict=False):
         parts.append([fit, trees])
         if weighted.ratio > 0:
             parts[-1].append(fit_sparse(weighted, rest - trees.predict(basis)))
@@ -111,6 +114,13 @@ def default_predictions(
     predicted = np.concatenate(chunks, axis=1)
     predicted[-1] += slope @ predicted[:-1]
     return centre + scale * predicted
+
+
+def _learn(
+    metric: RandomInterceptGLS, target: Floats, folds: Ints, index: bool
+) -> tuple[SparseFit, _Trees]:
+    fit = fit_sparse(metric, target, index=index)
+    return fit, _boost(metric, fit, target, folds)
 
 
 def _to_share(fit: SparseFit) -> Iterator[Term]:
