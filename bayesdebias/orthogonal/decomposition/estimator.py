@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesdebias.numerics import Floats, ceil_div, parallel_map
+from bayesdebias.numerics import Floats, Ints, ceil_div, demean, parallel_map
 from bayesdebias.orthogonal.decomposition import two_way
 from bayesdebias.orthogonal.decomposition.connected import matches_of
 from bayesdebias.orthogonal.decomposition.homoskedastic import (
@@ -41,6 +41,27 @@ _DRAWS = 100  # their noise adds about 1% to the variance of an estimate
 
 
 @dataclass(frozen=True)
+class ErrorLaw:
+    """Normal errors that are exchangeable within a cell."""
+
+    cells: Ints  # by row
+    within: Floats  # by cell: the variance of a contrast between its rows
+    between: Floats  # by cell: the variance of √n times its mean
+
+    @property
+    def variance(self) -> float:
+        """The mean variance of a row."""
+        sizes = np.bincount(self.cells)
+        return float((self.between.sum() + self.within @ (sizes - 1)) / len(self.cells))
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """Draw an error for each row."""
+        contrasts = demean(rng.normal(0, np.sqrt(self.within)[self.cells]), self.cells)
+        means = rng.normal(0, np.sqrt(self.between / np.bincount(self.cells)))
+        return contrasts + means[self.cells]
+
+
+@dataclass(frozen=True)
 class Homoskedastic:
     """The estimator for independent errors of one variance."""
 
@@ -53,10 +74,11 @@ class Homoskedastic:
         """Correct one least-squares fit."""
         return homoskedastic_estimates(self.rows, solve, self.regressors, self.traces, fit)
 
-    def draw_errors(self, fit: LeastSquares, rng: np.random.Generator) -> tuple[Floats, float]:
-        """Simulate errors like those of a fit, and give their variance."""
+    def error_law(self, fit: LeastSquares) -> ErrorLaw:
+        """Give errors of the variance that a fit shows, with each row as a cell."""
+        count = self.rows.n
         variance = fit.residuals @ fit.residuals / (self.rows.free - len(fit.slopes))
-        return rng.normal(0, np.sqrt(variance), self.rows.n), variance
+        return ErrorLaw(np.arange(count), np.zeros(count), np.full(count, variance))
 
 
 @dataclass(frozen=True)
@@ -86,16 +108,16 @@ class LeaveOut:
             noise, self.leverages, np.array(jackknife), solve, self.regressors, fit, self.seed
         )
 
-    def draw_errors(self, fit: LeastSquares, rng: np.random.Generator) -> tuple[Floats, float]:
-        """Simulate errors with the variances that like cells show, and give their mean variance."""
+    def error_law(self, fit: LeastSquares) -> ErrorLaw:
+        """Give errors with the variances that like cells show."""
         cells = self.cells
-        sizes = cells.design.weights
         noise = Noise(cells, self.regressors, self.rows, fit)
-        between = cells.pooled(noise.positive(self.leverages), np.ones(len(sizes)))
-        errors = rng.normal(0, np.sqrt(noise.pooled_within)[cells.codes])
-        means = rng.normal(0, np.sqrt(between / sizes)) - np.bincount(cells.codes, errors) / sizes
-        variance = (between.sum() + noise.pooled_within @ (sizes - 1)) / self.rows.n
-        return errors + means[cells.codes], variance
+        # All stayers share this one noisy estimate, whose positive part alone would invent a bias.
+        common, error, _ = noise.persistence(self.leverages)
+        common = common - error**2 / common if common > error else 0.0
+        variances = noise.positive(self.leverages, common)
+        between = cells.pooled(variances, np.ones(len(variances)))
+        return ErrorLaw(cells.codes, noise.pooled_within, between)
 
 
 Estimator = Homoskedastic | LeaveOut

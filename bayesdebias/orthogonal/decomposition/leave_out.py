@@ -128,13 +128,14 @@ class Noise:
         left_out = leave_out_variances(self.y, self.residuals, free)
         return np.where(np.isfinite(free), left_out, self.within)
 
-    def positive(self, leverages: Leverages) -> Floats:
+    def positive(self, leverages: Leverages, common: float | None = None) -> Floats:
         """Estimate each σ²_i by a square, for standard errors.
 
-        A stayer's errors are taken to persist through the match as much as the movers' do.
+        A stayer's errors are taken to persist through the match as much as the movers' do, or to
+        have the covariance ``common``.
         """
         free = self.free(leverages)
-        common = self.persistence(leverages)[0]
+        common = self.persistence(leverages)[0] if common is None else common
         stayers = self.within + self.cells.design.weights * max(common, 0.0)
         return np.where(np.isfinite(free), self.residuals**2 / free, stayers)
 

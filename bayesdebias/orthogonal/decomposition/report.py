@@ -90,7 +90,9 @@ def decompose(
         tests=_tests(found, labels),
         seed=seed,
         extras={"plug_in": plug_in},
-        live=DecompositionSimulator(estimator, fit, found.params[:3], refit, labels.by_term),
+        live=functools.partial(
+            DecompositionSimulator.of, estimator, fit, found.params[:3], refit, labels.by_term
+        ),
     )
 
 

@@ -27,7 +27,7 @@ class DecompositionResult(WithPlugIn, Result):
         return path.drop(columns="p_value").reset_index("order").reset_index(drop=True)
 
     def _simulator(self) -> Simulator:
-        return self._require_live("check()")
+        return self._require_live("check()")()
 
     def _plot_order_path(self, ax: Any) -> Any:
         path = self.order_path()

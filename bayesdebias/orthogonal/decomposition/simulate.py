@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesdebias.numerics import Floats
-from bayesdebias.orthogonal.decomposition.estimator import Estimator
+from bayesdebias.orthogonal.decomposition.estimator import ErrorLaw, Estimator
 from bayesdebias.orthogonal.decomposition.two_way import Effects, LeastSquares, TwoWay
 from bayesdebias.results import Result, Trial
 
@@ -15,22 +15,32 @@ from bayesdebias.results import Result, Trial
 class DecompositionSimulator:
     """Draws new errors around effects that have the corrected variances and covariance."""
 
-    estimator: Estimator
-    fit: LeastSquares
-    forms: Floats
+    mean: Floats
+    errors: ErrorLaw
+    truth: dict[str, float]
     refit: Callable[[Floats], Result]
-    label: Callable[[Floats], dict[str, float]]  # the estimator's parameters by term
+
+    @classmethod
+    def of(
+        cls,
+        estimator: Estimator,
+        fit: LeastSquares,
+        forms: Floats,
+        refit: Callable[[Floats], Result],
+        label: Callable[[Floats], dict[str, float]],
+    ) -> "DecompositionSimulator":
+        """Prepare from a fit; ``label`` gives the estimator's parameters by term."""
+        rows = estimator.rows
+        regressors = estimator.regressors
+        effects = true_effects(rows, fit.effects, forms)
+        mean = rows.fitted(regressors.net(effects, -fit.slopes[:, None]))[:, 0]
+        errors = estimator.error_law(fit)
+        truth = np.concatenate([rows.forms(effects)[:, 0, 0], [errors.variance], fit.slopes])
+        return cls(mean + regressors.rest @ fit.slopes, errors, label(truth), refit)
 
     def __call__(self, rng: np.random.Generator) -> Trial:
         """Simulate one sample, and fit it."""
-        rows = self.estimator.rows
-        regressors = self.estimator.regressors
-        slopes = self.fit.slopes
-        effects = true_effects(rows, self.fit.effects, self.forms)
-        errors, variance = self.estimator.draw_errors(self.fit, rng)
-        y = rows.fitted(regressors.net(effects, -slopes[:, None]))[:, 0] + regressors.rest @ slopes
-        truth = np.concatenate([rows.forms(effects)[:, 0, 0], [variance], slopes])
-        return Trial(self.refit(y + errors), self.label(truth))
+        return Trial(self.refit(self.mean + self.errors.draw(rng)), self.truth)
 
 
 def true_effects(rows: TwoWay, estimated: Effects, forms: Floats) -> Effects:
