@@ -33,10 +33,12 @@ from bayesdebias.numerics._linalg import (
     safe_scale,
     symmetric,
 )
+from bayesdebias.numerics._mixing import draw_nodes, reshaped_posteriors
 from bayesdebias.numerics._parallel import parallel_map, single_thread, stream
 from bayesdebias.numerics._progress import progress_bar, status
 from bayesdebias.numerics._roots import Root, find_root
 from bayesdebias.numerics._satterthwaite import satterthwaite, summed_dof
+from bayesdebias.numerics._shocks import SharedShocks
 from bayesdebias.numerics._system import CENTRAL_STEP, System
 from bayesdebias.numerics._types import Bools, Floats, Ints
 from bayesdebias.numerics._variance import hac_meat, meat, sandwich
@@ -55,6 +57,7 @@ __all__ = [
     "Ints",
     "LeverageSandwich",
     "Root",
+    "SharedShocks",
     "System",
     "caught_warnings",
     "ceil_div",
@@ -64,6 +67,7 @@ __all__ = [
     "cr2",
     "cross_codes",
     "demean",
+    "draw_nodes",
     "efficient_root",
     "find_root",
     "group_sums",
@@ -85,6 +89,7 @@ __all__ = [
     "positive_part",
     "progress_bar",
     "pseudo_root",
+    "reshaped_posteriors",
     "rows_by_group_size",
     "safe_scale",
     "sandwich",

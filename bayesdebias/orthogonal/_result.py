@@ -1,6 +1,6 @@
 """What every fit from orthogonalized moments offers."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from bayesdebias.orthogonal.splits.crossfit import (
     bootstrap,
     cross_fit,
 )
+from bayesdebias.orthogonal.splits.solve import SplitSolution
 from bayesdebias.results import About, Result, plot_order_path
 
 
@@ -153,9 +154,27 @@ def plug_in_result(plan: Plan, about: About, nobs: int) -> Result:
     return Result(plan.design.terms, fit.params, fit.cov, nobs=nobs, about=about, seed=plan.seed)
 
 
-def quick_plug_in(fit: Result, plan: Plan) -> Result:
-    """Refit a simulated sample at order 0 on one split, which is enough to show the bias."""
-    return plug_in_result(replace(plan, splits=1), fit._about, fit.nobs)
+@dataclass(frozen=True)
+class QuickPlugIn:
+    """Refits a simulated sample at order 0 on one split, which is enough to show the bias."""
+
+    pilot: SplitSolution | None  # the same of the user's sample, from which to start
+
+    @classmethod
+    def of(cls, plan: Plan) -> "QuickPlugIn":
+        """Solve the user's sample."""
+        try:
+            return cls(cross_fit(replace(plan, order=0, splits=1)).by_split[0])
+        except ConvergenceError:
+            return cls(None)
+
+    def __call__(self, fit: Result, plan: Plan) -> Result | None:
+        """Solve a simulated sample. A failure here is not one of the ``fit`` beside it."""
+        try:
+            found = cross_fit(replace(plan, order=0, splits=1), pilot=self.pilot)
+        except ConvergenceError:
+            return None
+        return Result(plan.design.terms, found.params, found.cov, nobs=fit.nobs, about=fit._about)
 
 
 def evidence(fit: SplitAverage) -> dict[str, Any]:

@@ -24,8 +24,8 @@ def _movers(rng: np.random.Generator) -> Case:
     return Case(partial(bd.iv, *movers(rng), cluster="firm"), EFFECT)
 
 
-def _strangers(rng: np.random.Generator) -> Case:
-    data, edges = twostage_peers.simulate(rng)
+def _strangers(rng: np.random.Generator, signal: float = 0.25) -> Case:
+    data, edges = twostage_peers.simulate(rng, signal=signal)
     columns = {"network": edges, "node": "id", "group": "school"}
     fit = partial(bd.peer_iv, twostage_peers.FORMULA, data, **columns)
     return Case(fit, twostage_peers.PEER_EFFECT)
@@ -52,8 +52,10 @@ DESIGNS = [
     _iv("3 strong instruments, unequal variances", _instruments, count=3, concentration=200),
     _iv("100 judges, unequal caseloads", _judges, cluster=None, courts=20, bench=5, unequal=True),
     _iv("judges who visit, with shocks shared in a court", _judges, cluster="court", **_VISITING),
+    _iv("the same in 100 courts, not 30", _judges, cluster="court", **_VISITING | {"courts": 100}),
     _iv("30 instruments, 50 clusters", _instruments, **_CLUSTERED),
     _iv("absorbed workers who move among 30 clusters", _movers),
     _peer_iv("20 schools, random friends", _strangers),
+    _peer_iv("the same with regressors four times as strong", _strangers, signal=1.0),
     _peer_iv("20 schools, friends share shocks", _friends, tau=0.4),
 ]

@@ -27,7 +27,9 @@ def test_simulated_lags_are_the_simulated_outcomes_and_never_cross_a_gap():
     simulator = bd.afd(FORMULA, data, lags=2, **PANEL)._simulator()
     design, rng = simulator.design, np.random.default_rng(0)
     table = design.outcome.family.valid_table(simulator.theta)
-    rows = draw_outcomes(design.rows, table, simulator.theta, np.zeros(80), rng)
+    rows = draw_outcomes(
+        design.rows, table, simulator.theta, np.zeros(80), simulator.shocks.draw(rng)
+    )
     follows = np.flatnonzero(np.diff(rows.run) == 0) + 1
     assert (rows.y != design.rows.y).any()
     assert np.array_equal(rows.x[follows, 2], rows.y[follows - 1])

@@ -49,6 +49,7 @@ class DiscretePanel:
     kept: Bools
     n_dropped: int
     n_initial: int
+    time: Any = None  # the column of periods
     table: pd.DataFrame | None = None  # the user's, with every column, for grouping effects
     outcome_columns: tuple[str, ...] = ()
 
@@ -173,6 +174,7 @@ def build_design(
         kept=kept,
         n_dropped=panel.sample.n_dropped,
         n_initial=panel.sample.nobs - sample.nobs,
+        time=panel.time,
     )
 
 

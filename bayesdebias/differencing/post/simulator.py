@@ -2,15 +2,17 @@
 
 The true effects should have the spread, and the dependence on the regressors, that the data show.
 Fitted effects are too noisy for that, and posterior means too smooth. So a normal regression of
-the effects on the units' means is fitted by maximum likelihood, and each trial draws every unit's
-effect from its posterior under that law. The draws also keep much of any skew or clustering.
+the effects on the units' means is fitted by maximum likelihood and then reshaped to the data, and
+each trial draws every unit's effect from its posterior under that law. The units of a declared
+cluster share a part of each period's noise.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from bayesdebias._errors import WarningLog
 from bayesdebias.differencing.model.design import DiscretePanel
@@ -21,11 +23,15 @@ from bayesdebias.differencing.solve.fit import AFDOptions, PanelFit, fit_panel
 from bayesdebias.numerics import (
     Floats,
     Ints,
+    SharedShocks,
     ceil_div,
     column_scales,
     demean,
+    draw_nodes,
     group_sums,
+    reshaped_posteriors,
     single_thread,
+    stream,
 )
 from bayesdebias.results import Result, Trial
 
@@ -46,6 +52,7 @@ class AFDSimulator:
     report: Callable[[PanelFit, WarningLog], Result]
     grid: Floats  # of the effect plus the unit's mean index
     cumulative: Floats  # (units, grid): the distribution function of each unit's posterior
+    shocks: SharedShocks
 
     @classmethod
     def of(
@@ -59,21 +66,23 @@ class AFDSimulator:
         grid = centre + scale * _GRID
         with single_thread():
             likelihood = _log_likelihood(design.rows, table, theta, grid)
-            posterior = _posterior(likelihood, _predictors(design))
+            log_prior = _normal_law(likelihood, _predictors(design))
+            cumulative = reshaped_posteriors(log_prior, likelihood)
+            shocks = _shocks(design, table, theta, grid[draw_nodes(cumulative, stream(0))])
         given = None if solved.options.prior is None else solved.problem.prior
         options = replace(solved.options, prior=given, n_jobs=1)
-        return cls(design, options, theta, report, grid, posterior.cumsum(axis=1))
+        return cls(design, options, theta, report, grid, cumulative, shocks)
 
     def draw_effects(self, rng: np.random.Generator) -> Floats:
         """Draw each unit's effect plus its mean index."""
-        levels = rng.random((len(self.cumulative), 1))
-        return self.grid[(self.cumulative[:, :-1] < levels).sum(axis=1)]
+        return self.grid[draw_nodes(self.cumulative, rng)]
 
     def __call__(self, rng: np.random.Generator) -> Trial:
         """Run one trial."""
         design = self.design
         table = design.outcome.family.valid_table(self.theta)
-        rows = draw_outcomes(design.rows, table, self.theta, self.draw_effects(rng), rng)
+        effects = self.draw_effects(rng)
+        rows = draw_outcomes(design.rows, table, self.theta, effects, self.shocks.draw(rng))
         log = WarningLog()
         solved = fit_panel(replace(design, rows=rows), self.options, log, progress=False)
         truth = dict(zip(design.terms, self.theta / design.scales, strict=True))
@@ -81,16 +90,16 @@ class AFDSimulator:
 
 
 def draw_outcomes(
-    rows: PanelRows, table: LinkTable, theta: Floats, effects: Floats, rng: np.random.Generator
+    rows: PanelRows, table: LinkTable, theta: Floats, effects: Floats, noise: Floats
 ) -> PanelRows:
-    """Draw new outcomes, and with lags do so period by period from the same initial conditions.
+    """Turn each row's standard normal ``noise`` into its outcome, with lags period by period.
 
-    ``effects`` include each unit's mean index.
+    ``effects`` include each unit's mean index. The initial conditions stay as they are.
     """
     fixed = rows.x.shape[1] - rows.lags
     base = _centred_index(rows, theta) + effects[rows.unit]
     if not rows.lags:
-        return replace(rows, y=_draw(table, base, rows.trials, rng))
+        return replace(rows, y=_quantiles(table, base, rows.trials, noise))
     x = rows.x.copy()
     y = np.empty_like(rows.y)
     place = np.arange(len(y)) - np.searchsorted(rows.run, rows.run)
@@ -100,15 +109,34 @@ def draw_outcomes(
             x[now, fixed] = rows.lag_values[y[now - 1]]
             x[now, fixed + 1 :] = x[now - 1, fixed:-1]
         index = base[now] + x[now, fixed:] @ theta[fixed : x.shape[1]]
-        y[now] = _draw(table, index, rows.trials[now], rng)
+        y[now] = _quantiles(table, index, rows.trials[now], noise[now])
     return replace(rows, x=x, y=y)
 
 
-def _draw(table: LinkTable, index: Floats, trials: Ints, rng: np.random.Generator) -> Ints:
+def _quantiles(table: LinkTable, index: Floats, trials: Ints, noise: Floats) -> Ints:
     p = table.at(index, np.zeros(1))[:, :, 0, 0]
-    if p.shape[1] == 2:
-        return rng.binomial(trials, p[:, 1] / p.sum(axis=1))
-    return (p.cumsum(axis=1)[:, :-1] < rng.random((len(p), 1))).sum(axis=1)
+    p = p / p.sum(axis=1, keepdims=True)
+    levels = special.ndtr(noise)
+    if trials.max() > 1:
+        return stats.binom.ppf(levels, trials, p[:, 1]).astype(np.int64)
+    return (p.cumsum(axis=1)[:, :-1] < levels[:, None]).sum(axis=1)
+
+
+def _shocks(
+    design: DiscretePanel, table: LinkTable, theta: Floats, effects: Floats
+) -> SharedShocks:
+    """Measure the noise that the units of a cluster share, given their observed lags."""
+    rows = design.rows
+    periods = None if design.time is None else design.sample.ids(design.time).codes
+    index = _observed_index(rows, theta) + effects[rows.unit]
+    outcome = functools.partial(_quantiles, table, index, rows.trials)
+    return SharedShocks.of(design.dependence.clusters, periods, rows.unit, rows.y, outcome)
+
+
+def _observed_index(rows: PanelRows, theta: Floats) -> Floats:
+    """Add the observed lags to the centred index."""
+    lags = slice(rows.x.shape[1] - rows.lags, rows.x.shape[1])
+    return _centred_index(rows, theta) + rows.x[:, lags] @ theta[lags]
 
 
 def _centred_index(rows: PanelRows, theta: Floats) -> Floats:
@@ -119,8 +147,7 @@ def _centred_index(rows: PanelRows, theta: Floats) -> Floats:
 
 def _log_likelihood(rows: PanelRows, table: LinkTable, theta: Floats, grid: Floats) -> Floats:
     """Evaluate each unit's whole history at every effect of the grid, up to a constant."""
-    d = rows.x.shape[1]
-    index = _centred_index(rows, theta) + rows.x[:, d - rows.lags :] @ theta[d - rows.lags : d]
+    index = _observed_index(rows, theta)
     total = np.zeros((len(rows.weights), len(grid)))
     for start in range(0, len(index), _CHUNK_ROWS):
         part = slice(start, start + _CHUNK_ROWS)
@@ -144,19 +171,18 @@ def _predictors(design: DiscretePanel) -> Floats:
     return np.column_stack([np.ones(len(basis)), basis])
 
 
-def _posterior(log_likelihood: Floats, predictors: Floats) -> Floats:
-    """Fit effect ~ N(predictors γ, σ²) on the grid, and give each unit's posterior under it."""
+def _normal_law(log_likelihood: Floats, predictors: Floats) -> Floats:
+    """Fit effect ~ N(predictors γ, σ²) on the grid, and give each unit's log prior under it."""
 
-    def update(parameters: Floats, units: slice) -> tuple[Floats, Floats, Floats, Floats]:
+    def law(parameters: Floats, units: slice) -> tuple[Floats, Floats]:
         z = (_GRID - (predictors[units] @ parameters[1:])[:, None]) / parameters[0]
-        log_prior = special.log_softmax(-(z**2) / 2, axis=1)
-        joint = log_prior + log_likelihood[units]
-        evidence = special.logsumexp(joint, axis=1)
-        return z, np.exp(log_prior), np.exp(joint - evidence[:, None]), evidence
+        return z, special.log_softmax(-(z**2) / 2, axis=1)
 
     def loss(parameters: Floats) -> tuple[float, Floats]:
-        z, prior, posterior, evidence = update(parameters, fitted)
-        pull = (posterior - prior) * z / parameters[0]
+        z, log_prior = law(parameters, fitted)
+        joint = log_prior + log_likelihood[fitted]
+        evidence = special.logsumexp(joint, axis=1)
+        pull = (np.exp(joint - evidence[:, None]) - np.exp(log_prior)) * z / parameters[0]
         gradient = np.append((pull * z).sum(), pull.sum(axis=1) @ predictors[fitted])
         return -evidence.mean(), -gradient / len(evidence)
 
@@ -164,4 +190,4 @@ def _posterior(log_likelihood: Floats, predictors: Floats) -> Floats:
     count = predictors.shape[1]
     bounds = [_SPREADS] + [(_GRID[0], _GRID[-1])] * count
     found = optimize.minimize(loss, np.append(1.0, np.zeros(count)), jac=True, bounds=bounds)
-    return update(found.x, slice(None))[2]
+    return law(found.x, slice(None))[1]

@@ -51,6 +51,7 @@ class BinaryPanel:
     anchor: bool | None  # None leaves it to the data
     clusters: Dependence
     given_prior: EffectPrior | None = None  # for some units of a panel that was already fitted
+    prior_start: Floats | None = None  # for a simulated panel: the optimum of the real one
 
     remedy: ClassVar = (
         "The panel may be too short, or its outcomes may change too rarely, for this method. "
@@ -61,7 +62,7 @@ class BinaryPanel:
     def prior(self) -> EffectPrior:
         """The random-effects fit that steers the preliminary effects."""
         return self.given_prior or fit_prior(
-            self.link, self.sign, self.x, self.units, self.unit_means
+            self.link, self.sign, self.x, self.units, self.unit_means, self.prior_start
         )
 
     @functools.cached_property
@@ -108,11 +109,7 @@ class BinaryPanel:
             effects[units] = posterior_modes(
                 self.link, self.sign[rows], index[rows], mean, self.prior.sd
             )
-        return self.drawn_at(params, effects, rng)
-
-    def drawn_at(self, params: Floats, effects: Floats, rng: np.random.Generator) -> "BinaryPanel":
-        """Draw outcomes at given slopes and effects."""
-        chance = self.link.cdf(self.x @ np.linalg.solve(self.axes, params) + effects[self.units])
+        chance = self.link.cdf(index + effects[self.units])
         return replace(self, sign=np.where(rng.random(len(chance)) < chance, 1.0, -1.0))
 
     def _blocks(self) -> list[tuple[Ints, Ints]]:

@@ -41,9 +41,17 @@ class EffectPrior:
     mean: Floats  # by unit
     sd: float
     slopes: Floats
+    optimum: Floats | None = None  # all of these, as the optimiser has them
 
 
-def fit_prior(link: Link, sign: Floats, x: Floats, units: Ints, unit_means: Floats) -> EffectPrior:
+def fit_prior(
+    link: Link,
+    sign: Floats,
+    x: Floats,
+    units: Ints,
+    unit_means: Floats,
+    start: Floats | None = None,
+) -> EffectPrior:
     """Fit normal random effects whose mean is linear in each unit's average regressors.
 
     Too wide a prior makes the higher orders diverge, so its location and scale are estimated. It
@@ -68,11 +76,12 @@ def fit_prior(link: Link, sign: Floats, x: Floats, units: Ints, unit_means: Floa
         value = special.logsumexp(by_node, axis=1).sum() - at @ at / 50
         return -value / count, -(gradient - at / 25) / count
 
-    start = np.append(np.zeros(design.shape[1]), link.scale)
+    if start is None:
+        start = np.append(np.zeros(design.shape[1]), link.scale)
     options = {"ftol": 0.0, "gtol": 1e-6, "maxiter": 200, "maxcor": 30}
     found = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
     k = x.shape[1]
-    return EffectPrior(between @ found[k:-1], max(abs(found[-1]), 0.01), found[:k])
+    return EffectPrior(between @ found[k:-1], max(abs(found[-1]), 0.01), found[:k], found)
 
 
 def central_prior(link: Link, prior: EffectPrior, units: Ints) -> tuple[Floats, float]:

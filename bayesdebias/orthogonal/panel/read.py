@@ -43,6 +43,11 @@ class ScoredRows:
     facts: dict[str, str]
     outcome: str = ""
     periods: pd.Index | None = None  # the labels of a Gaussian model's periods
+    time: Hashable = None  # the column of periods
+
+    def period_codes(self) -> Ints | None:
+        """Code each row's period, if there is a column of them."""
+        return None if self.time is None else self.sample.ids(self.time).codes
 
 
 def read_gaussian(
@@ -104,6 +109,7 @@ def read_gaussian(
         facts=facts,
         outcome=str(outcome.name),
         periods=None if periods is None else periods.labels,
+        time=panel.time,
     )
 
 
@@ -161,7 +167,11 @@ def read_binary(
     )
     changing = f"{rows.units.count:,}, of which {_changes(y, units).sum():,} change their outcome"
     return design, replace(
-        rows, matrix=matrix, outcome=str(outcome.name), facts={"Outcome": coding, "Units": changing}
+        rows,
+        matrix=matrix,
+        outcome=str(outcome.name),
+        facts={"Outcome": coding, "Units": changing},
+        time=panel.time,
     )
 
 

@@ -126,7 +126,8 @@ class OrthogonalPanelResult(OrthogonalResult):
 
     def _simulator(self) -> Simulator:
         live = self._require_live("check()")
-        return PanelSimulator(live.plan, self._params, live.refit)
+        periods = None if live.source is None else live.source.rows.period_codes()
+        return PanelSimulator.of(live.plan, self._params, periods, live.refit)
 
     def _summary_tables(self) -> Mapping[str, pd.DataFrame]:
         variances = self._diagnostics.get("period_variances")

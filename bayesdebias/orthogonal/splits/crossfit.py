@@ -98,16 +98,20 @@ class SplitAverage:
 
 
 def cross_fit(
-    plan: Plan, log: WarningLog | None = None, with_gap: bool = False, look_ahead: bool = False
+    plan: Plan,
+    log: WarningLog | None = None,
+    with_gap: bool = False,
+    look_ahead: bool = False,
+    pilot: SplitSolution | None = None,
 ) -> SplitAverage:
     """Solve each split, and average the estimates and the influence functions.
 
     ``with_gap`` compares the moments with those of the order below, and ``look_ahead`` takes a
-    step towards the order above.
+    step towards the order above. The first split may start from a ``pilot``.
     """
     solve = functools.partial(_solve_splits, plan, with_gap, look_ahead and plan.order >= 2)
     with single_thread():
-        jobs = [solve(None, [0])]
+        jobs = [solve(pilot, [0])]
     jobs += parallel_map(
         functools.partial(solve, jobs[0].solved.get(0)),
         _batches(range(1, plan.splits)),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesdebias.data import check_flag, public
 from bayesdebias.numerics import Floats
-from bayesdebias.orthogonal._result import OrthogonalResult, order_notes
+from bayesdebias.orthogonal._result import OrthogonalResult, QuickPlugIn, order_notes
 from bayesdebias.orthogonal.splits.crossfit import Plan, SplitAverage
 from bayesdebias.orthogonal.teams import ces
 from bayesdebias.orthogonal.teams.output import average_output, random_reallocation, restrictions
@@ -123,7 +123,9 @@ class TeamProductionResult(OrthogonalResult):
     def _simulator(self) -> Simulator:
         live = self._require_live("check()")
         effects = true_effects(live.plan.design, self._params[2])
-        return TeamSimulator(live.plan, self._params, effects, live.refit)
+        return TeamSimulator(
+            live.plan, self._params, effects, live.refit, QuickPlugIn.of(live.plan)
+        )
 
     def _summary_tables(self) -> Mapping[str, pd.DataFrame]:
         counts = self._diagnostics["sample"]

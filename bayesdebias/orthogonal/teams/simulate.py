@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize
 
 from bayesdebias.numerics import Floats
-from bayesdebias.orthogonal._result import quick_plug_in
+from bayesdebias.orthogonal._result import QuickPlugIn
 from bayesdebias.orthogonal.splits.crossfit import Plan
 from bayesdebias.orthogonal.teams.sample import Teams
 from bayesdebias.results import Result, Trial
@@ -23,6 +23,7 @@ class TeamSimulator:
     params: Floats
     effects: Floats
     refit: Callable[[Plan], Result]
+    plug_in: QuickPlugIn
 
     def __call__(self, rng: np.random.Generator) -> Trial:
         """Simulate one sample, and fit it."""
@@ -32,7 +33,7 @@ class TeamSimulator:
         )
         fit = self.refit(plan)
         truth = dict(zip(Teams.terms, self.params, strict=True))
-        return Trial(fit, truth, quick_plug_in(fit, plan))
+        return Trial(fit, truth, self.plug_in(fit, plan))
 
 
 def true_effects(teams: Teams, solo_variance: float) -> Floats:
