@@ -12,9 +12,9 @@ from bayesdebias.numerics import Bools, Floats, safe_scale
 from bayesdebias.twostage.correction.estimates import Sensitivity
 from bayesdebias.twostage.priors.freed_fit import FEWEST_DEGREES, FreedFit, Point
 from bayesdebias.twostage.priors.least_squares import SparseLeastSquares
+from bayesdebias.twostage.priors.stated_scale import StatedScale
 
 _FITTED_EXACTLY = 1e-6  # one minus the leverage, below which a residual is only rounding
-_REFUTED = 3.5  # standard errors; a stated scale that is right fails once in a thousand analyses
 _MOST_SOURCES = 24
 _STEP = 0.01  # posterior standard deviations: linear, and yet clear of single precision
 
@@ -24,8 +24,8 @@ class ErrorSizes:
     """The standard deviation of each row's standardised error."""
 
     sizes: Floats
-    from_model: Bools  # rows that have only the model's word for it
-    refuted: Mapping[str, float]  # stated scales that are wrong, with the residuals' ratio to them
+    measured: Floats  # the residuals' weight in each row's variance; the model's word has the rest
+    stated: Mapping[str, StatedScale]  # the scales that the model gives, and residuals can check
     level: float  # the variance of a typical row, relative to the model's
     from_residual: Bools  # rows whose own residual gives it; the rest borrow their factor's
 
@@ -45,28 +45,27 @@ class NoiseRoot(LinearOperator):
 
 
 def error_sizes(fit: FreedFit) -> ErrorSizes:
-    """Take each row's error from its residual, r / √(1 - h) (HC2), unless its scale is known.
+    """Take each row's error from its residual, r / √(1 - h) (HC2).
 
     The posterior of a learned scale is bent by a wrong prior on the effects, and these residuals
-    are not. A scale that the model states is data, and stands unless the residuals refute it.
+    are not. A scale that the model states is averaged with them, by the chance that it is right.
     """
     factor, leverage = fit.factor_of_row, fit.leverage
     has_residual = 1 - leverage > _FITTED_EXACTLY
     hc2 = np.abs(fit.residuals) / np.sqrt(np.where(has_residual, 1 - leverage, np.inf))
     enough = fit.degrees >= FEWEST_DEGREES
-    wrong = [
-        bool(fit.is_stated[k] and enough[k])
-        and _refutes(hc2[has_residual & (factor == k)], leverage[has_residual & (factor == k)])
-        for k in range(len(fit.factors))
-    ]
-    measured = (enough & (~fit.is_stated | wrong))[factor]
-    pooled = np.where(measured, fit.dispersion[factor], 1.0)
-    own = measured & has_residual
+    measured, stated = enough[factor] * 1.0, {}
+    for k in np.flatnonzero(fit.is_stated & enough):
+        rows = has_residual & (factor == k)
+        scale = stated[fit.factors[k]] = StatedScale.of(hc2[rows], leverage[rows])
+        measured[factor == k] = scale.doubt
+    own = enough[factor] & has_residual
+    pooled = fit.dispersion[factor]
     return ErrorSizes(
-        np.where(own, hc2, np.sqrt(pooled)),
-        ~measured,
-        {name: fit.dispersion[k] ** 0.5 for k, name in enumerate(fit.factors) if wrong[k]},
-        float(leverage @ pooled / leverage.sum()),
+        np.sqrt(1 - measured + measured * np.where(own, hc2**2, pooled)),
+        measured,
+        stated,
+        float(leverage @ (1 - measured + measured * pooled) / leverage.sum()),
         own,
     )
 
@@ -114,7 +113,7 @@ def sensitivities(
     def refit(start: Point) -> tuple[dict[str, Floats], float]:
         """Give the estimates from this start, and the log of a sample of their noise variance."""
         new_scales = fit.residuals_at(start)[1]
-        added = probe * np.where(errors.from_model, 1.0, scales / new_scales)
+        added = probe * np.where(errors.measured > 0, scales / new_scales, 1.0)
         plain = _newton_step(fit, fit.moved(start, fit.move), 0.0)
         noisy = _newton_step(fit, fit.moved(start, fit.move + noise), added)
         squares = [
@@ -135,17 +134,6 @@ def held_unknowns(fit: FreedFit) -> list[str]:
     likelihood = fit.likelihood
     used = [*likelihood.parents(fit.factors), *likelihood.behind(likelihood.names)]
     return [name for name in dict.fromkeys(used) if name not in fit.freed]
-
-
-def _refutes(hc2: Floats, leverage: Floats) -> bool:
-    """Compare the squared residuals with one: overall, and as the estimates weight them."""
-    for weights in (1 - leverage, leverage * (1 - leverage)):
-        # A residual with leverage h is worth 1 - h degrees of freedom.
-        degrees = weights.sum() ** 2 / safe_scale(weights**2 @ (1 / (1 - leverage)))
-        ratio = weights @ hc2**2 / safe_scale(weights.sum())
-        if abs(np.cbrt(ratio) - 1) * np.sqrt(4.5 * degrees) > _REFUTED:  # Wilson and Hilferty
-            return True
-    return False
 
 
 def _newton_step(fit: FreedFit, start: Point, added: Floats | float) -> dict[str, Floats]:

@@ -23,30 +23,37 @@ def unseen_error(
     fit: FreedFit, errors: ErrorSizes, slopes: sparse.csr_array, variances: Sequence[Floats]
 ) -> float:
     """Find that part of the standard error of log Ĉ; the variables' ``slopes`` are stacked."""
-    if errors.from_model.all():
+    if not errors.measured.any():
         return 0.0
     if fit.solver.as_sparse() is not None and not fit.kept:
-        return _of_separate_entries(fit, errors)
+        parts = fit.leverage / fit.leverage.sum()
+        variance = _from_borrowing(fit, errors, parts * errors.measured)
+        return float(np.sqrt(variance + _from_stated_scales(fit, errors, parts)))
     rng = np.random.default_rng(0)
     count = int(np.clip(_PROBE_CELLS // len(errors.sizes), *_PROBES))
     contrasts = np.vstack([_contrasts(one, count, rng) for one in variances])
     squares = fit.solver.solve_transposed(slopes.T @ contrasts) ** 2
     squares /= safe_scale(squares.mean(axis=1).sum())
+    stated = _from_stated_scales(fit, errors, squares.mean(axis=1))
+    squares *= errors.measured[:, None]
     parts = squares.mean(axis=1)
     hc2 = errors.from_residual / np.where(errors.from_residual, 1 - fit.leverage, 1.0)
     signs = rng.choice([-1.0, 1.0], squares.shape)
     shared = _from_shared_rows(fit, (squares - parts[:, None]) * hc2[:, None], signs)
     pooled = _from_pooled_scales(fit, errors, parts, parts * hc2, signs)
-    return float(np.sqrt(max(shared + pooled, 0.0)))
+    return float(np.sqrt(max(shared + pooled, 0.0) + stated))
 
 
-def _of_separate_entries(fit: FreedFit, errors: ErrorSizes) -> float:
+def _from_borrowing(fit: FreedFit, errors: ErrorSizes, parts: Floats) -> float:
     """Count only the variance that rows without a residual borrow from the others."""
-    measured, own = (
-        np.bincount(fit.factor_of_row, fit.leverage * rows) / fit.leverage.sum()
-        for rows in (~errors.from_model, errors.from_residual)
-    )
-    return float(np.sqrt((measured**2 - own**2) @ (2 / fit.degrees.clip(1))))
+    whole, own = (np.bincount(fit.factor_of_row, b) for b in (parts, parts * errors.from_residual))
+    return float((whole**2 - own**2) @ (2 / fit.degrees.clip(1)))
+
+
+def _from_stated_scales(fit: FreedFit, errors: ErrorSizes, parts: Floats) -> float:
+    """Count the doubt as to whether a stated scale or the residuals are to be believed."""
+    shares = dict(zip(fit.factors, np.bincount(fit.factor_of_row, parts), strict=True))
+    return sum(shares[name] ** 2 * scale.variance for name, scale in errors.stated.items())
 
 
 def _contrasts(variance: Floats, count: int, rng: np.random.Generator) -> Floats:
@@ -76,13 +83,13 @@ def _from_pooled_scales(
     Ĉ moves with those by b in all, and by m through the rows' own residuals, which have these
     ``weights``. The rest comes by way of a scale that is borrowed, or refitted.
     """
-    learned = np.unique(fit.factor_of_row[~errors.from_model])
+    learned = np.unique(fit.factor_of_row[errors.measured > 0])
     members = (fit.factor_of_row == learned[:, None]) * 1.0
     reach = np.column_stack(
         [np.square(_residuals(fit, signs * rows[:, None])).mean(axis=1) for rows in members]
     )
     # Each row's squared weights in M add up to 1 - h, which the probes only estimate.
-    if not errors.from_model.any():
+    if errors.measured.all():
         reach *= ((1 - fit.leverage) / safe_scale(reach.sum(axis=1)))[:, None]
     inverse = np.linalg.pinv(members @ reach)
     whole, own = members @ parts, weights @ reach

@@ -47,9 +47,10 @@ def without_prior(likelihood: Likelihood, inputs: PriorInputs) -> PriorTreatment
     notes = [f"{some(fit.kept)} kept its prior, and counts as noise"] if fit.kept else []
     warnings = [
         f"The model states the noise scale of {name!r}, but the residuals refute it: overall they "
-        f"are {ratio:.2f} times as large. The correction takes the noise from the residuals. Let "
-        "the first stage learn that scale."
-        for name, ratio in errors.refuted.items()
+        f"are {scale.ratio:.2f} times as large. The correction rests on the residuals. Let the "
+        "first stage learn that scale."
+        for name, scale in errors.stated.items()
+        if scale.is_refuted
     ]
     text = "; ".join([treatment.text, *notes])
     return replace(treatment, text=text, warnings=(*treatment.warnings, *warnings))
@@ -102,7 +103,16 @@ def _by_entry(
         for name, variable in variables.items()
         if _is_unrelated(variable, centre[name], variances[name])
     ]
-    return PriorTreatment(estimated, False, text, evidence, tuple(warnings), shared_rows=shared)
+    effects = sum(likelihood.point[name].size for name in fit.sets)
+    return PriorTreatment(
+        estimated,
+        False,
+        text,
+        evidence,
+        tuple(warnings),
+        shared_rows=shared,
+        several_sets=effects > max(map(len, centre.values())),
+    )
 
 
 def _has_few_parameters(fit: FreedFit, slopes: Mapping[str, sparse.csr_array]) -> bool:

@@ -39,4 +39,5 @@ class PriorTreatment:
     warnings: tuple[str, ...] = ()
     overlap: Overlap | None = None
     shared_rows: int = 0
+    several_sets: bool = False  # of effects, which the data must tell apart
     prior_draws: Mapping[str, Floats] = field(default_factory=dict)  # if it is trusted, for `check`
