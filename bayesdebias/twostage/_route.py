@@ -38,7 +38,7 @@ from bayesdebias.twostage.priors.treatment import MissingDraws, PriorInputs, Pri
 from bayesdebias.twostage.second.families import GAUSSIAN
 from bayesdebias.twostage.second.glm import Regression
 from bayesdebias.twostage.second.second_stage import SecondStage
-from bayesdebias.twostage.second.shrunk_table import table_warnings
+from bayesdebias.twostage.second.shrunk_table import table_doubts
 
 _MATERIAL = 0.25  # standard errors; a bias this large takes 95% coverage to 94%
 
@@ -131,7 +131,8 @@ def _by_likelihood(likelihood: Likelihood, inputs: PriorInputs, options: FitOpti
             return _on_grid(likelihood, inputs, options)
     route = _unless_weak(treatment, inputs, options)
     curved = Doubt.CURVED in route.inference.doubts
-    unstable = route.treatment is not treatment and not _is_least_squares(inputs.second)
+    weak = route.treatment is not treatment or route.inference.unbounded
+    unstable = weak and not _is_least_squares(inputs.second)
     if could_tabulate and (curved or unstable):
         with suppress(Declined):
             return _on_grid(likelihood, inputs, options)
@@ -139,14 +140,18 @@ def _by_likelihood(likelihood: Likelihood, inputs: PriorInputs, options: FitOpti
 
 
 def _unless_weak(treatment: PriorTreatment, inputs: PriorInputs, options: FitOptions) -> Route:
-    """Fit without the prior; if that bounds nothing, trust it, unless it is plainly wrong."""
+    """Fit without the prior; if that bounds nothing, trust it, unless it is plainly wrong.
+
+    With several sets of effects an unbounded fit stands. Each set's posterior then holds some of
+    the others, which biases a regression on it even under a prior that is right.
+    """
     try:
         route = _fit(inputs.second, treatment, options)
     except (IdentificationError, ConvergenceError):
         if not _is_credible(inputs):
             raise
     else:
-        if not route.inference.unbounded or not _is_credible(inputs):
+        if not route.inference.unbounded or treatment.several_sets or not _is_credible(inputs):
             return route
     return _trusting(inputs, options, "the data alone do not bound the estimates", _WEAK)
 
@@ -230,9 +235,10 @@ def _as_given(first: Bound, second: SecondStage, pooled: bool | None) -> PriorTr
     }
     text = POOLED if pooled else SAMPLING
     generated = first.generated
-    warnings = []
+    warnings: list[str] = []
     if isinstance(generated, Estimated):
-        warnings = table_warnings(generated, second, bool(pooled))
+        warnings, notes = table_doubts(generated, second, bool(pooled))
+        text = "; ".join([text, *notes])
     return PriorTreatment(generated, bool(pooled), text, evidence, tuple(warnings), first.overlap)
 
 

@@ -8,11 +8,11 @@ import bayesdebias as bd
 from tests.twostage.designs import table_of
 
 
-def schools(prior=None, tie=0.0, count=2000):
+def schools(prior=None, tie=0.0, count=2000, seed=0, size=10):
     """Effects that a district's income predicts, shrunk to a "common" mean or "by income"."""
-    rng = np.random.default_rng(0)
-    district = np.arange(count) // 10
-    income = rng.normal(size=count // 10)[district]
+    rng = np.random.default_rng(seed)
+    district = np.arange(count) // size
+    income = rng.normal(size=count // size)[district]
     truth = 0.3 * income + 0.4 * rng.normal(size=count)
     se = np.exp(rng.normal(-1 - tie * truth, 0.5))
     quality = rng.normal(truth, se)
@@ -70,6 +70,24 @@ def test_shrinkage_that_has_the_term_is_silent(formula):
     data, first = schools("by income")
     fit = bd.two_stage(formula, data, first=first, pooled=True)
     assert abs(fit.params["quality"] - 1) < 2.5 * fit.std_errors["quality"]
+
+
+@pytest.mark.filterwarnings("ignore::bayesdebias.BayesDebiasWarning")
+@pytest.mark.parametrize(("prior", "least", "most"), [("by income", 0, 4), ("common", 24, 30)])
+def test_a_hundred_entries_show_whether_the_shrinkage_had_a_term(prior, least, most):
+    tables = (schools(prior, count=100, seed=seed, size=1) for seed in range(30))
+    fits = [bd.two_stage("y ~ quality + income", d, first=t, pooled=True) for d, t in tables]
+    assert least <= sum(bool(fit.diagnostics["warnings"]) for fit in fits) <= most
+    assert any("does not prove" in " ".join(fit.summary().split()) for fit in fits)
+
+
+def test_a_shrunk_outcome_on_a_shrunk_regressor_warns():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(50, 2)), columns=["a", "b"]).assign(id=range(50), se=0.5)
+    first = bd.FirstStage.from_estimates(table, "id", ["a", "b"], ["se", "se"])
+    with pytest.warns(bd.BayesDebiasWarning, match="both shrunk estimates"):
+        bd.two_stage("b ~ a", table[["id"]], first=first, pooled=True)
+    bd.two_stage("b ~ id", table[["id"]], first=first, pooled=True)  # a warning would fail
 
 
 def test_a_b_spline_is_refused_for_a_natural_one():

@@ -5,10 +5,11 @@ If the effects have variance τ², an unbiased estimate with squared standard er
 predictor of the effects that its prior omits, and all of one that its prior has.
 """
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, special, stats
+from scipy import linalg, optimize, special, stats
 
 from bayesdebias.numerics import Bools, Floats, Ints, column_scales, leverage, safe_scale
 
@@ -16,7 +17,11 @@ _CHANCE = 0.001  # of a sign that is worth a warning, on one side
 _CLEAR = -special.ndtri(_CHANCE)
 _NEAR = 0.5  # a slope this near to 1 or -1 is taken for it, as τ² may itself vary a little with v
 _ENTRIES_PER_TERM = 10
+_COLLINEAR = np.finfo(float).eps ** 0.5
 _LEAST_SHRINKAGE = 0.01  # less biases a coefficient by under 1%
+# Odds that the prior has a predictor. At the first, 100 entries err about as often either way.
+_LIKELY, _CERTAIN = 3, 100
+_ROUGHNESS = 0.02  # of τ², added to each variance so that no fully shrunk entry decides alone
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class ImpliedPrior:
     means: Floats  # by entry
     variance: float
     omitted: Bools  # the columns that predict the effects, and are not seen to be in ``means``
+    doubtful: Bools  # those that are likely to be in it, but not certain
 
 
 def contradicts(estimates: Floats, variances: Floats, shrunk: bool) -> bool:
@@ -40,7 +46,7 @@ def contradicts(estimates: Floats, variances: Floats, shrunk: bool) -> bool:
 def implied_prior(means: Floats, variances: Floats, columns: Floats) -> ImpliedPrior:
     """Find which of the entries' ``columns`` (J, c) the prior of posterior ``means`` has."""
     count = columns.shape[1]
-    omitted, included = np.zeros((2, count), dtype=bool)
+    log_odds = np.full(count, np.nan)
     total = np.asarray(_residuals(means, columns).var() + variances.mean())
     shrinkage = variances / safe_scale(total)
     if _ENTRIES_PER_TERM * (count + 1) <= len(means) and shrinkage.mean() > _LEAST_SHRINKAGE:
@@ -49,10 +55,11 @@ def implied_prior(means: Floats, variances: Floats, columns: Floats) -> ImpliedP
             others = np.delete(columns, j, axis=1)
             slope, error = _partial_slope(means, columns[:, j], others)
             if abs(slope) > clear * error:
-                included[j] = _is_kept_whole(means, shrinkage, columns[:, j], others)
-                omitted[j] = not included[j]
+                log_odds[j] = _log_odds_included(means, variances, columns[:, j], others)
+    included, omitted = log_odds > np.log(_LIKELY), log_odds <= np.log(_LIKELY)
+    doubtful = included & (log_odds < np.log(_CERTAIN))
     gaps = _residuals(means, columns[:, included])
-    return ImpliedPrior(means - gaps, float(gaps.var() + variances.mean()), omitted)
+    return ImpliedPrior(means - gaps, float(gaps.var() + variances.mean()), omitted, doubtful)
 
 
 def means_of_others(values: Floats, levels: Ints) -> Floats:
@@ -78,13 +85,42 @@ def _spread_slope(estimates: Floats, variances: Floats) -> tuple[float, float]:
     return float(slope), float(np.sqrt(variance) / size)
 
 
-def _is_kept_whole(means: Floats, shrinkage: Floats, column: Floats, others: Floats) -> bool:
-    """Refute that a column's slope fades with the shrinkage, to nothing at full shrinkage."""
+def _log_odds_included(means: Floats, variances: Floats, column: Floats, others: Floats) -> float:
+    """Compare the likelihoods of posterior means under a prior with a column and without it.
+
+    With k = 1 - v / τ², a column w whose true slope is β gives N(βw, kτ²) if the prior has it, and
+    N(kβw, kτ² - k²β²) if not, for w of unit variance. Equal v make the two alike.
+    """
     own = _residuals(column, others)
-    controls = np.column_stack([others, shrinkage, own * (1 - shrinkage)])
-    at_full, error = _partial_slope(means, own * shrinkage, controls)
-    slope = _partial_slope(means, column, others)[0]
-    return bool(at_full * np.sign(slope) > max(_CLEAR * error, abs(slope) / 2))
+    own /= own.std()
+    means = means - _part_of_others(means, variances, own, others)
+
+    def deviance(included: bool, log_spread: float) -> float:
+        kept = np.clip(1 - variances / np.exp(log_spread), 0, 1)
+        variance = np.exp(log_spread) * (kept + _ROUGHNESS)
+        design = np.column_stack([np.ones(len(means)), kept, own if included else kept * own])
+        root = variance**-0.5
+        slopes = np.linalg.lstsq(design * root[:, None], means * root, rcond=_COLLINEAR)[0]
+        if not included:
+            variance = np.maximum(variance - (kept * slopes[2]) ** 2, _ROUGHNESS * variance)
+        return float(np.sum(np.log(variance) + (means - design @ slopes) ** 2 / variance))
+
+    limits = np.log([variances.mean(), 3 * (means.var() + variances.mean())])
+    with_it, without = (
+        optimize.minimize_scalar(functools.partial(deviance, included), bounds=limits).fun
+        for included in (True, False)
+    )
+    return float(without - with_it) / 2
+
+
+def _part_of_others(means: Floats, variances: Floats, own: Floats, others: Floats) -> Floats:
+    """Fit what the other columns add to the means, whether or not it fades with v."""
+    plain = np.column_stack([np.ones(len(means)), own, others - others.mean(axis=0)])
+    design = np.hstack([plain, plain * variances[:, None]])
+    design /= column_scales(design)
+    slopes = np.linalg.lstsq(design, means, rcond=_COLLINEAR)[0].reshape(2, -1)
+    slopes[:, :2] = 0
+    return design @ slopes.ravel()
 
 
 def _partial_slope(values: Floats, column: Floats, controls: Floats) -> tuple[float, float]:
@@ -108,4 +144,4 @@ def _residuals(values: Floats, columns: Floats) -> Floats:
 def _basis(columns: Floats) -> Floats:
     """Span a constant and the columns, which are collinear if all entries are equally precise."""
     design = np.column_stack([np.ones(len(columns)), columns])
-    return linalg.orth(design / column_scales(design), rcond=np.finfo(float).eps ** 0.5)
+    return linalg.orth(design / column_scales(design), rcond=_COLLINEAR)
