@@ -134,6 +134,24 @@ def varying_slope(rng):
     return Case("y ~ b", data, (model, draws), {"b": 0})
 
 
+def correlated(rng, count=800, correlation=0.4, assumed=0.4):
+    """Regress one effect on another of the same person, under a prior that ``assumed`` a link."""
+    a, other = rng.normal(size=(2, count))
+    b = correlation * a + np.sqrt(1 - correlation**2) * other
+    root = np.linalg.cholesky([[1, assumed], [assumed, 1]])
+    y = rng.normal(np.column_stack([a, b]), 0.8)
+    cov = np.linalg.inv(np.linalg.inv(root @ root.T) + np.eye(2) / 0.8**2)
+    both = y @ cov / 0.8**2 + rng.normal(size=(DRAWS, count, 2)) @ np.linalg.cholesky(cov).T
+    coords = {"id": np.arange(count)}
+    with pm.Model(coords=coords) as model:
+        effects = pm.Normal("z", shape=(count, 2)) @ root.T
+        pm.Deterministic("a", effects[:, 0], dims="id")
+        pm.Deterministic("b", effects[:, 1], dims="id")
+        pm.Normal("seen", effects, 0.8, observed=y)
+    draws = dataset(coords, a=("id", both[..., 0]), b=("id", both[..., 1]))
+    return Case("b ~ a", pd.DataFrame(coords), (model, draws), {"a": correlation})
+
+
 def crossed(rng, workers=2000, firms=150, movers=0.6, sorting=0.5, count=DRAWS):
     """Workers in two periods, sorted into firms, under priors that are independent."""
     skill, premium = rng.normal(0, 0.5, workers), np.sort(rng.normal(0, 0.3, firms))
@@ -249,7 +267,7 @@ def propensity(rng, rows=1000):
 
 CASES = [
     *(weak_control, counties, size_tied, tiny_groups, subgroup, same_pupils, covariates),
-    *(varying_slope, crossed, nested, spatial, over_time, instruments, propensity),
+    *(varying_slope, correlated, crossed, nested, spatial, over_time, instruments, propensity),
 ]
 
 

@@ -10,7 +10,13 @@ from bayesdebias.bayes import FEW_ENTRIES
 from bayesdebias.numerics import safe_scale
 from bayesdebias.twostage.correction.draws import Sampled, Variable
 from bayesdebias.twostage.first.match_draws import entry_labels
-from bayesdebias.twostage.priors.signs import MATERIAL, PriorFit, find_predictors, is_skewed
+from bayesdebias.twostage.priors.signs import (
+    MATERIAL,
+    PriorFit,
+    find_predictors,
+    find_related,
+    is_skewed,
+)
 from bayesdebias.twostage.priors.treatment import PriorInputs, PriorTreatment
 
 SAMPLING = "not pooled: the draws are the estimates' sampling distribution"
@@ -38,6 +44,11 @@ def trusting_prior(inputs: PriorInputs, priors: Mapping[str, PriorFit], why: str
                 f"prior that is trusted must allow for, so the estimates are biased{unless}. Put "
                 "those terms in the mean of the first stage's prior."
             )
+    warnings += [
+        f"{one!r} and {other!r} go together more than their prior has it, which is trusted, so the "
+        "estimates are biased. Give them a joint prior that learns their correlation."
+        for one, other in find_related(inputs, priors)
+    ]
     drawn = {name: prior.draws for name, prior in priors.items() if prior.draws is not None}
     text = f"{POOLED} ({why})"
     return PriorTreatment(

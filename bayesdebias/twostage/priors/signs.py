@@ -1,6 +1,7 @@
 """Signs that a prior which is taken on trust does not describe the effects."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,6 +73,30 @@ def find_predictors(inputs: PriorInputs, name: str, prior: PriorFit) -> list[str
         labels.append("the absorbed effects")
     clear = np.abs(scores) > stats.norm.isf(_CLEAR / 2 / max(int(np.count_nonzero(scores)), 1))
     return [label for label, found in zip(labels, clear, strict=True) if found]
+
+
+def find_related(inputs: PriorInputs, priors: Mapping[str, PriorFit]) -> list[tuple[str, str]]:
+    """List pairs of variables, for the same entries, that go together beyond their prior."""
+    variables = {n: v for n, v in inputs.generated.variables.items() if v.by_row}
+    found = []
+    for pair in itertools.combinations(variables, 2):
+        one, other = (variables[name] for name in pair)
+        alike = np.array_equal(one.index, other.index) and len(one.centre) >= FEW_ENTRIES
+        if not alike or max(priors[name].assumed for name in pair) < MATERIAL:
+            continue
+        first, second = (priors[name].draws for name in pair)
+        if first is not None and second is not None:
+            expected = _correlations(first[:, one.entries], second[:, other.entries])
+        elif set(pair) & inputs.second.generated_outcomes and _are_separate(one, other):
+            shuffled = stream(inputs.seed, 7).permuted(other.draws[: _PRIOR_DRAWS[1]], axis=1)
+            expected = _correlations(one.draws[: len(shuffled)], shuffled)
+        else:
+            continue
+        gap = _correlations(one.draws, other.draws).mean() - expected.mean()
+        error = expected.std(ddof=1) * np.sqrt(1 + 1 / len(expected))
+        if abs(gap) > stats.t.isf(_CLEAR / 2, len(expected) - 1) * error + MATERIAL / 5:
+            found.append(pair)
+    return found
 
 
 def looks_hierarchical(inputs: PriorInputs) -> bool:
@@ -276,6 +301,19 @@ def _is_sorted(likelihood: Likelihood, observed: str, pair: tuple[str, str], see
     variance = max(np.var(shuffled) - np.var(found), np.var(shuffled) / 2)
     gap = abs(np.mean(found) - np.mean(shuffled))
     return bool(gap > stats.norm.isf(_CLEAR / 2) * np.sqrt(variance) + 1e-9 * len(base))
+
+
+def _are_separate(one: Variable, other: Variable) -> bool:
+    """Tell whether two posteriors are independent, as they are under independent priors."""
+    linked = _correlations(one.draws - one.mean, other.draws - other.mean)
+    return bool(abs(linked.mean()) < MATERIAL / 5 + 3 * linked.std() / np.sqrt(len(linked)))
+
+
+def _correlations(one: Floats, other: Floats) -> Floats:
+    """Correlate two variables across their entries, in some of the draws."""
+    pair = np.stack([draws[:: 1 + len(draws) // _PRIOR_DRAWS[1]] for draws in (one, other)])
+    pair = pair - pair.mean(axis=2, keepdims=True)
+    return pair.prod(axis=0).mean(axis=1) / safe_scale(pair.std(axis=2).prod(axis=0))
 
 
 def _skewness(draws: Floats) -> Floats:

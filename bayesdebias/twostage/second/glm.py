@@ -28,6 +28,7 @@ from bayesdebias.twostage.second.scores import (
     LINE,
     PARABOLA,
     extrapolated_score,
+    joint_score,
     nakamura_score,
     posterior_score,
 )
@@ -163,6 +164,8 @@ class Regression:
             total = outer @ rows.x + absorbed @ solution.jacobian[:, : rows.n_fixed].T
             if inner is not None:
                 total[:, rows.n_fixed :] += np.einsum("cn,gcn->cg", inner, noise)
+            if self._is_joint(role):
+                total[:, rows.n_fixed :] -= rows.with_errors(theta, which)[1].sum(axis=2).T
             return [total]
 
         return rows.each(sums)
@@ -186,6 +189,8 @@ class Regression:
             scores = outer[:, :, None] * rows.x
             if inner is not None:
                 scores[:, :, rows.n_fixed :] += np.moveaxis(noise * inner, 0, 2)
+            if self._is_joint(role):
+                scores[:, :, rows.n_fixed :] -= np.moveaxis(rows.with_errors(theta, which)[1], 0, 2)
             return [scores.sum(axis=0), *(one.summed_variance(scores) for one in dependences)]
 
         scores = solution.rows
@@ -242,6 +247,10 @@ class Regression:
         scores = posterior_score(
             self.family, rows.x, rows.y, rows.weights, index, *rows.mean(moments)
         )
+        if self._is_joint(Role.TRUTH):
+            scores = joint_score(
+                *scores, *rows.mean(lambda rows, at: rows.joint_moments(theta, at))
+            )
         return Solution(theta, *scores, {})
 
     def _without_noise(self, rows: NoisyRegressors, theta: Floats) -> Solution:
@@ -356,10 +365,17 @@ class Regression:
         """Give the rows and draws for a pass that needs only the sums over rows."""
         if self.rows.effects is None:
             return self._totals.thinned(*_SIMULATING)
-        if draws_are_truth and self._linear:  # x is net of the effects, so its products are too
+        if draws_are_truth and self._linear and not self._is_joint(Role.TRUTH):
+            # x is net of the effects, so its products are too.
             rows = replace(self.rows, effects=None).compressed(self.plug_in.theta)
             return rows.thinned(*_SIMULATING)
         return self.rows.thinned(*_SIMULATING)
+
+    def _is_joint(self, role: Role) -> bool:
+        """Tell whether the draws stand for the true outcome and for a true regressor together."""
+        both = self.rows.outcome_moves and bool(self.noisy_terms)
+        is_table = isinstance(self.generated, Estimated)  # whose columns have no joint posterior
+        return role is Role.TRUTH and self._linear and both and not is_table
 
     @property
     def _shares_rows(self) -> bool:

@@ -131,6 +131,19 @@ class NoisyRegressors:
         shift = noise[0] * slopes[0] if len(noise) == 1 else np.tensordot(slopes, noise, 1)
         return noise[: len(theta) - self.n_fixed], shift, np.tensordot(slopes, projected, 1)
 
+    def with_errors(self, theta: Floats, which: slice) -> tuple[Floats, Floats]:
+        """Give the regressors' net noise (g, c, n), and that times each draw's weighted error."""
+        noise, shift, _ = self.noise(theta, which, net=True)
+        return noise, noise * (self.weights * (self.y - self.index(theta) - shift))
+
+    def joint_moments(self, theta: Floats, which: slice) -> list[Floats]:
+        """Sum over some draws what `joint_score` takes the means of."""
+        noise, products = self.with_errors(theta, which)
+        weighted = noise * self.weights
+        slope = weighted.sum(axis=1) @ self.x
+        slope[:, self.n_fixed :] += np.einsum("gcn,hcn->gh", weighted, noise)
+        return [products.sum(axis=1), slope]
+
     @property
     def is_linear(self) -> bool:
         """Whether the columns are linear in the generated variables."""

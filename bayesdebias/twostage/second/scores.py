@@ -1,4 +1,4 @@
-"""The three corrected scores whose roots are the default estimates, as functions of arrays.
+"""The corrected scores whose roots are the default estimates, as functions of arrays.
 
 A row's plain score is ψ = r(y, x'θ) x, times its weight. The last g columns of x hold noise ν,
 which adds ν'θ to the index; a bar is a mean over the draws of ν. Each function gives the rows
@@ -80,3 +80,16 @@ def posterior_score(
     jacobian = (x.T * (weights * curvature + coefficient * (plain_slope - slope))) @ x
     jacobian[:, noisy] -= x.T @ (coefficient * tilt).T
     return x * (weights * residual)[:, None], jacobian
+
+
+def joint_score(
+    rows: Floats, jacobian: Floats, products: Floats, slope: Floats
+) -> tuple[Floats, Floats]:
+    """Extend `posterior_score` to the mean of (x + ν) e, for a linear stage's generated outcome.
+
+    A draw's error e is then made of the first stage's own unknowns, and posterior means are not
+    independent of it. ``products`` (g, n) and ``slope`` (g, k) are the means of νe and Σ ν(x + ν)'.
+    """
+    fixed = rows.shape[1] - len(products)
+    above = ((fixed, 0), (0, 0))
+    return rows + np.pad(products, above).T, jacobian - np.pad(slope, above)
