@@ -25,6 +25,7 @@ from bayesdebias.twostage.second.families import GAUSSIAN
 from bayesdebias.twostage.second.glm import Regression
 from bayesdebias.twostage.second.linear_inference import infer_linear
 from bayesdebias.twostage.second.second_stage import SecondStage
+from bayesdebias.twostage.second.shared_covariance import shared_covariance
 from bayesdebias.twostage.second.spread import TrueSpread
 
 # Draws of estimates: a budget in entries times draws, and the fewest and most. With 1,000, the
@@ -42,7 +43,7 @@ class FitOptions:
     correction: str
     dependence: Dependence
     seed: int
-    downweight: bool = True
+    downweight: bool | str = True
     small_sample: bool = True
 
 
@@ -140,11 +141,11 @@ def _treat(
 ) -> _Treated:
     weights = None
     # Precision often goes with the effect, so weights would select on a generated outcome.
-    downweight = options.downweight and not draws_are_truth and not second.generated_outcomes
+    downweight = not draws_are_truth and not second.generated_outcomes and options.downweight
     if isinstance(generated, Estimated):
         _refuse_open_terms(second, generated)
         weights = row_weights(generated, downweight) if second.can_weight else None
-    downweighted = weights is not None and downweight
+    downweighted = weights is not None and bool(downweight)
     return _Treated(generated, draws_are_truth, weights, options.correction, downweighted)
 
 
@@ -184,6 +185,7 @@ def _simulate(
 
         refinements = replace(refinements, errors=errors)
     if isinstance(stage, Regression):
+        refinements = replace(refinements, in_own=shared_covariance(stage, solution.theta))
         if _needs_leverage(stage, dependences[0], options):
             small = stage.small_sample(solution, bread_of(stage, solution), dependences[0])
             refinements = replace(refinements, small_sample=small)

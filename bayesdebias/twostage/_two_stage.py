@@ -30,7 +30,7 @@ def two_stage(
     family: str = "gaussian",
     pooled: bool | None = None,
     correction: str = "iterated",
-    downweight: bool = True,
+    downweight: bool | str = True,
     weights: Any = None,
     offset: Any = None,
     cluster: Any = None,
@@ -83,10 +83,11 @@ def two_stage(
         ``"iterated"`` solves a corrected score, whose mean is zero in spite of the noise.
         ``"mean"`` and ``"median"`` are the paper's single step from the plug-in estimate.
         ``"none"`` keeps the plug-in estimate, and only its intervals allow for the bias.
-    downweight : bool
-        Weight each row by the reliability of its estimates, where the first stage gives each one's
-        noise. This gains precision, and changes the target if the outcome's relation to the terms
-        varies with that noise. It does not apply to a generated outcome.
+    downweight : bool or "reliability"
+        Weight each row by the squared reliability of its estimate, or the product if it has
+        several, where the first stage gives each one's noise; ``"reliability"`` does not square.
+        This gains precision, and changes the target if the outcome's relation to the terms varies
+        with that noise. It does not apply to a generated outcome.
     weights : str, optional
         The column of analytic or sampling weights.
     offset : str, optional
@@ -129,7 +130,7 @@ def two_stage(
     pooled = check_choice("pooled", pooled, (None, True, False))
     correction = check_choice("correction", correction, CORRECTIONS)
     draws = check_integer("draws", draws, MIN_DRAWS, MAX_DRAWS)
-    downweight = check_flag("downweight", downweight)
+    downweight = check_choice("downweight", downweight, (True, False, "reliability"))
     small_sample = check_flag("small_sample", small_sample)
     check_dependence(cluster, time, bandwidth)
     log = WarningLog()

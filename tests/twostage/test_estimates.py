@@ -33,15 +33,15 @@ def with_noise(monkeypatch, **given):
 
 
 @pytest.mark.parametrize("rows", [1, 3])
-@pytest.mark.parametrize("downweight", [False, True])
-def test_it_is_the_textbook_correction(rows, downweight):
+@pytest.mark.parametrize(("downweight", "power"), [(False, 0), ("reliability", 1), (True, 2)])
+def test_it_is_the_textbook_correction(rows, downweight, power):
     data, table = published(np.random.default_rng(0), 120, rows)
     fit = bd.two_stage(FORMULA, data, first=table_of(table), downweight=downweight)
     noise = table["se"].to_numpy() ** 2
     spread = true_variance(table["quality"].to_numpy(), noise)
-    weights = spread / (spread + noise[data["school"]]) if downweight else None
+    weights = (spread / (spread + noise[data["school"]])) ** power
     assert fit.params["quality"] == pytest.approx(textbook(data, noise, weights), rel=1e-9)
-    assert fit.diagnostics["downweighted"] == downweight
+    assert fit.diagnostics["downweighted"] is bool(downweight)
 
 
 def test_the_spread_behind_the_weights_is_the_true_one():

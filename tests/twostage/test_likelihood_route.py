@@ -10,7 +10,6 @@ from scipy import sparse
 
 import bayesdebias as bd
 from bayesdebias.bayes._runtime import import_pymc, import_pytensor
-from bayesdebias.twostage.priors import normal
 from bayesdebias.twostage.priors.least_squares import factorise
 from models._posteriors import dataset, dummies, linear, one_way, scale_of
 
@@ -46,29 +45,37 @@ def test_sparse_least_squares_is_the_dense_one():
     assert solver.pinned == 2
 
 
-def test_the_noise_is_each_groups_own_sample_variance():
+def test_shared_rows_split_the_variance_as_the_formulas_do():
     rng = np.random.default_rng(0)
-    u, group = rng.normal(size=200), np.repeat(np.arange(200), rng.integers(2, 9, 200))
-    seen = pd.Series(rng.normal(u[group], 1 + (u[group] > 0))).groupby(group)
-    data = pd.DataFrame({"group": range(200), "y": rng.normal(u, 0.3)})
-    fit = bd.two_stage(
-        "y ~ 0 + u", data, first=one_way(rng, group, seen.obj.to_numpy()), downweight=False
-    )
-    slope = seen.mean() @ data["y"] / (seen.mean() ** 2 - seen.sem() ** 2).sum()
-    assert fit.params["u"] == pytest.approx(slope, rel=1e-8)
+    group = np.repeat(np.arange(4000), 10)
+    u, luck = rng.normal(0, 0.3, 4000)[group], rng.normal(size=40_000)
+    y = rng.normal(0.5 * u + 0.6 * luck, 0.5)
+    data = pd.DataFrame({"group": group, "score": u + luck, "y": y})
+    fit = bd.two_stage("y ~ u", data, first=one_way(rng, group, u + luck))
+    spread, noise = 0.3**2, 1 / 10
+    second = (spread + noise) * (0.6**2 + 0.5**2) + 0.6**2 * noise
+    parts = np.array([0.5**2 * (spread + 2 * noise), second, -2 * 0.5 * 0.6 * (spread + 2 * noise)])
+    np.testing.assert_allclose(fit.variance_shares.loc["u"], parts / parts.sum(), rtol=0.2)
+    assert "Variance from first stage" not in fit.summary()
 
 
-def test_a_stated_scale_that_the_residuals_refute_is_replaced():
-    rng = np.random.default_rng(0)
-    u, group = rng.normal(size=500), np.repeat(np.arange(500), 3)
-    y, data = (
-        rng.normal(u[group], 1.4),
-        pd.DataFrame({"group": range(500), "y": rng.normal(u, 0.2)}),
-    )
-    with pytest.warns(bd.InferenceWarning, match="residuals refute it: overall they are 1.[34]"):
-        fit = bd.two_stage("y ~ u", data, first=one_way(rng, group, y, sigma=1.0))
-    learned = bd.two_stage("y ~ u", data, first=one_way(rng, group, y))
-    np.testing.assert_allclose(fit.params, learned.params, rtol=1e-6)
+def test_a_trusted_prior_gives_one_effects_regression_on_another():
+    case = cases.correlated(np.random.default_rng(0))
+    fit, draws = case.fit(pooled=True), case.first[1]
+    a, b = (draws[name] - draws[name].mean("id") for name in "ab")
+    assert fit.params["a"] == pytest.approx(float((a * b).sum() / (a * a).sum()))
+    assert fit.params["a"] == pytest.approx(0.4, abs=0.05)
+    assert fit.plug_in.params["a"] > 0.5
+    assert case.fit().trusting_prior.params["a"] == pytest.approx(fit.params["a"])
+
+
+@pytest.mark.parametrize("with_model", [True, False])
+def test_a_trusted_prior_that_omits_two_effects_relation_warns(with_model):
+    sound, wrong = (cases.correlated(np.random.default_rng(0), assumed=r) for r in (0.4, 0.0))
+    first = [case.first if with_model else case.first[1] for case in (sound, wrong)]
+    assert not sound.fit(first=first[0], pooled=True).diagnostics["warnings"]
+    with pytest.warns(bd.InferenceWarning, match="go together more than their prior has it"):
+        wrong.fit(first=first[1], pooled=True)
 
 
 def test_the_prior_does_not_move_the_slope():
@@ -82,40 +89,6 @@ def test_centred_and_additive_nesting_agree():
     fits = [cases.nested(np.random.default_rng(0), centred).fit() for centred in (False, True)]
     np.testing.assert_allclose(fits[0].conf_int(), fits[1].conf_int(), rtol=1e-3)
     assert "'rooms' kept its prior" in fits[0].summary()
-
-
-def unseen_error_of(case, monkeypatch):
-    found, original = [], normal.unseen_error
-
-    def spy(fit, errors, slopes, variances):
-        found.extend([original(fit, errors, slopes, variances), fit, slopes, variances[0]])
-        return found[0]
-
-    monkeypatch.setattr(normal, "unseen_error", spy)
-    case.fit()
-    return found
-
-
-def test_nested_noise_has_the_error_of_the_mean_square_between_classes(monkeypatch):
-    error = unseen_error_of(cases.nested(np.random.default_rng(0)), monkeypatch)[0]
-    between, within = 600, 6300  # degrees of freedom
-    rooms = 0.4**2 / (0.4**2 + 1 / 8)
-    # The weight of a school's own mean square in its noise, which the sandwich sees.
-    own = rooms + (1 - rooms) ** 2 * between / (within + (1 - rooms) * between)
-    seen = 2 * own**2 / between + 2 * (1 - own) ** 2 / within
-    assert error == pytest.approx(np.sqrt(2 / between - seen), rel=0.06)
-
-
-def test_crossed_noise_has_the_covariance_of_shared_residuals(monkeypatch):
-    case = cases.crossed(np.random.default_rng(0), 300, 20, movers=1.0)
-    error, fit, slopes, variance = unseen_error_of(case, monkeypatch)
-    x, weights = fit.design.toarray(), 1 / (variance + np.median(variance))
-    inverse = np.linalg.pinv(x, rtol=1e-10)
-    residual, gains = np.eye(len(x)) - x @ inverse, slopes @ inverse
-    parts = weights[:, None] * (gains - np.average(gains, axis=0, weights=weights)) ** 2
-    hc2 = parts / parts.sum() / np.diag(residual).clip(1e-6)
-    cov = 2 * hc2 @ residual**2 @ hc2.T  # of the firms' terms, under normal errors
-    assert error == pytest.approx(np.sqrt(cov.sum() - cov.trace()), rel=0.15)
 
 
 def test_the_order_of_rows_and_draws_does_not_matter():
@@ -271,13 +244,25 @@ def test_a_field_where_it_was_not_measured_rests_on_the_prior():
     assert "the data alone do not determine 'level'" in " ".join(fit.summary().split())
 
 
-def test_too_few_movers_leave_the_prior_to_be_trusted_aloud():
+def test_too_few_movers_give_an_unbounded_interval_and_not_the_priors_answer():
     case = cases.crossed(np.random.default_rng(1), 1500, 300, movers=0.25)
-    with (
-        pytest.warns(bd.InferenceWarning, match="go together"),
-        pytest.warns(match="had to be trusted"),
-    ):
+    with pytest.warns(bd.InferenceWarning, match="unbounded"):
+        fit = case.fit()
+    assert_near(fit, case.truth)
+    assert fit.trusting_prior.conf_int().loc["premium"].max() < 0.9
+
+
+def test_one_set_of_effects_that_is_too_weak_leaves_the_prior_to_be_trusted_aloud():
+    case = cases.groups(np.random.default_rng(0), np.full(60, 2), spread=0.25, control=False)
+    with pytest.warns(bd.InferenceWarning, match="had to be trusted"):
         assert case.fit().diagnostics["route"] == "prior"
+
+
+def test_an_intercept_without_variance_of_its_own_leaves_the_slope_bounded():
+    case = cases.covariates(np.random.default_rng(5027))
+    fit = case.fit()
+    assert_near(fit, case.truth)
+    assert np.ptp(fit.conf_int().loc["u"]) < 4.5 * fit.std_errors["u"]
 
 
 @pytest.mark.parametrize("sorting", [0.0, 0.6])

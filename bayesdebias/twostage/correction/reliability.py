@@ -36,14 +36,19 @@ def entry_reliability(estimates: Floats, noise: Floats) -> Floats:
     return spread / (spread + noise) if spread > 0 else known.astype(float)
 
 
-def row_weights(estimated: Estimated, downweight: bool) -> Floats | None:
-    """Multiply the reliabilities of each row's entries; None if that leaves all rows equal."""
+def row_weights(estimated: Estimated, downweight: bool | str) -> Floats | None:
+    """Multiply the reliabilities of each row's entries; None if that leaves all rows equal.
+
+    The correction rests on products of two estimates, whose precision falls as the product of
+    their reliabilities. So a lone variable's is squared, unless ``downweight`` is "reliability".
+    """
+    by_row = {n: v for n, v in estimated.variables.items() if v.by_row and v.index.ndim == 1}
+    power = 2 if len(by_row) == 1 and downweight != "reliability" else 1
     weights = np.ones(1)
-    for name, v in estimated.variables.items():
-        if v.by_row and v.index.ndim == 1:
-            noise = estimated.variance[name]
-            kept = entry_reliability(v.centre, noise) if downweight else np.isfinite(noise) * 1.0
-            weights = weights * kept[v.index]
+    for name, v in by_row.items():
+        noise = estimated.variance[name]
+        kept = entry_reliability(v.centre, noise) if downweight else np.isfinite(noise) * 1.0
+        weights = weights * kept[v.index] ** power
     if np.ptp(weights) <= np.finfo(float).eps ** 0.5 * weights.max():
         return None
     return np.maximum(weights / weights.max(), NO_WEIGHT)

@@ -70,6 +70,7 @@ class Refinements:
     variance: Callable[[Floats], Floats]  # of the scores at θ (q, q), from sources without draws
     errors: Callable[[int], Floats] | None = None  # of the estimates (S, k), for so many draws
     least_own: Floats | None = None  # a floor (q, q) for V
+    in_own: Floats | None = None  # the stages' covariance (q, q), where V already holds it
     small_sample: SmallSample | None = None
     inverted: Sequence[int] = ()  # the noisy terms, if intervals are to invert a test
     linear: bool = False  # whether the score is linear in θ
@@ -157,6 +158,9 @@ def infer(
         centre = 0.0 if correction == "iterated" else means.mean(axis=0)
         evidence["overidentification"] = _overidentification(solution, centre, variance)
     cross = draw_covariance(means + shared) - draw_covariance(means) - draw_covariance(shared)
+    if refinements.in_own is not None:
+        cross = cross + refinements.in_own
+        second = second - bread @ refinements.in_own @ bread.T
     return Inference(
         params,
         cov,

@@ -96,7 +96,10 @@ class CorrectedLeastSquares:
         """Find V under errors of one variance, which heavy-tailed noise cannot upset."""
         rows, theta = self.rows, self.solution.theta
         gamma = rows.moving_slopes(theta)
-        squares = rows.weights @ (rows.y - rows.x @ theta) ** 2
+        residuals = rows.y - rows.x @ theta
+        squares = rows.weights @ residuals**2
+        if self._pull is not None:  # a shared row's error cancels some of its entry's noise
+            squares += 2 * (gamma @ self._pull) @ (rows.weights * residuals)
         variance = (squares - gamma @ self._row_noise.sum(axis=2) @ gamma) / rows.nobs
         return max(variance, 0.0) * (rows.x.T * rows.weights**2) @ rows.x
 

@@ -16,6 +16,7 @@ from bayesdebias.twostage.correction.small_sample import SmallSample
 from bayesdebias.twostage.correction.theorem import add_variances, with_covariance
 from bayesdebias.twostage.second.glm import Regression
 from bayesdebias.twostage.second.linear import CorrectedLeastSquares
+from bayesdebias.twostage.second.shared_covariance import shared_covariance
 
 _CHANCE = 0.001  # that the weights are blamed for a gap which is only noise
 
@@ -37,15 +38,15 @@ def infer_linear(
     bread = bread_of(stage, solution)
     further = sensitivity_variance(stage, solution, estimated)
 
+    def first_stage(theta: Floats) -> Floats:
+        return bread @ (fit.first_stage_variance(theta) + further(theta)) @ bread.T
+
     def variance(theta: Floats, dependence: Dependence, small: SmallSample) -> Floats:
         sandwich = dependence.covariance(fit.null_scores(theta) @ bread.T)
         if estimated.stays_within(dependence):  # the sandwich then holds all of Var(E)
-            total = small.grown(sandwich)
-        else:
-            first = bread @ fit.first_stage_variance(theta) @ bread.T
-            own = sandwich - bread @ fit.noise_in_sandwich(theta, dependence) @ bread.T
-            total = add_variances(first, small.grown(own))[0]
-        return total + bread @ further(theta) @ bread.T
+            return small.grown(sandwich) + bread @ further(theta) @ bread.T
+        own = sandwich - bread @ fit.noise_in_sandwich(theta, dependence) @ bread.T
+        return add_variances(first_stage(theta), small.grown(own))[0]
 
     smalls = [stage.small_sample(solution, bread, dependence) for dependence in dependences]
     cov, *others = map(functools.partial(variance, solution.theta), dependences, smalls)
@@ -59,15 +60,16 @@ def infer_linear(
         stage.noisy_terms,
         dof,
     )
-    first = bread @ (fit.first_stage_variance(solution.theta) + further(solution.theta)) @ bread.T
+    cross = bread @ shared_covariance(stage, solution.theta) @ bread.T
+    second = cov - cross - first_stage(solution.theta)
     # A few huge noise variances can make Var(E) exceed the total, which would leave V no share.
-    second = np.maximum(cov - first, bread @ fit.plain_own_variance() @ bread.T)
+    second = np.maximum(second, bread @ fit.plain_own_variance() @ bread.T)
     normal = stream(seed, 3).standard_normal((N_DRAWS, len(params))) @ covariance_root(cov).T
     return Inference(
         params,
         cov,
         params + with_covariance(normal, cov),
-        variance_shares(cov, second, 0 * cov),
+        variance_shares(cov, second, cross),
         [np.diag(other) for other in others],
         solution.evidence,
         frozenset(),
