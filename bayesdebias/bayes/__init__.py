@@ -1,7 +1,13 @@
 """The only code that imports PyMC, PyTensor or ArviZ, and only when first needed."""
 
 from bayesdebias.bayes._arviz import group_of, to_container
-from bayesdebias.bayes._entry_terms import support, terms_given, typical_terms, variables_given
+from bayesdebias.bayes._entry_terms import (
+    draw_data,
+    support,
+    terms_given,
+    typical_terms,
+    variables_given,
+)
 from bayesdebias.bayes._example import skill_model
 from bayesdebias.bayes._families import Distribution, compile_family, threshold_model
 from bayesdebias.bayes._jacobian import NotLinear, TooDense
@@ -42,6 +48,7 @@ __all__ = [
     "compile_density",
     "compile_family",
     "counts_from_zero",
+    "draw_data",
     "draw_prior",
     "group_of",
     "is_from_stan",

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from bayesdebias.bayes._graphs import building
 from bayesdebias.bayes._interpreter import evaluate, in_order, trace
-from bayesdebias.bayes._likelihood import Likelihood, Point
+from bayesdebias.bayes._likelihood import Likelihood, Point, as_inputs
+from bayesdebias.bayes._prior_draws import draw_variable
 from bayesdebias.numerics import Floats
 
 
@@ -26,10 +28,20 @@ class Partial:
         return [np.asarray(output, dtype=float).ravel() for output in made]
 
 
-def terms_given(likelihood: Likelihood, effects: Sequence[str], held: Point) -> Partial:
-    """Prepare each observed variable's log-likelihood, with the other unknowns ``held``."""
-    outputs = [likelihood.graph.log_density(name) for name in likelihood.observed]
-    return _partial(likelihood, outputs, effects, held, {})
+def terms_given(
+    likelihood: Likelihood, effects: Sequence[str], held: Point, data: Point
+) -> Partial:
+    """Prepare each observed variable's log-likelihood, with the other unknowns ``held``.
+
+    ``data`` is empty, or replaces the values of all the observed variables.
+    """
+    graph = likelihood.graph
+    if not data:
+        outputs = [graph.log_density(name) for name in likelihood.observed]
+        return _partial(likelihood, outputs, effects, held, {})
+    free = {name: graph.free_density(name) for name in likelihood.observed}
+    given = {value: np.asarray(data[name], dtype=value.dtype) for name, (value, _) in free.items()}
+    return _partial(likelihood, [density for _, density in free.values()], effects, held, given)
 
 
 def variables_given(likelihood: Likelihood, effects: Sequence[str], held: Point) -> Partial:
@@ -43,16 +55,22 @@ def typical_terms(likelihood: Likelihood, centre: Point) -> Partial | None:
 
     It depends on the design and not on what was observed. None if PyMC knows no typical value.
     """
-    graph, outputs, data = likelihood.graph, [], {}
-    point = {**likelihood.point, **centre}
-    given = {v: np.asarray(point[name], dtype=v.dtype) for name, v in graph.unknowns.items()}
+    graph = likelihood.graph
+    given = as_inputs(graph, {**likelihood.point, **centre})
     try:
-        for name in likelihood.observed:
-            typical, value, density = graph.typical_density(name)
-            data[value] = np.asarray(evaluate([typical], given)[0], dtype=value.dtype)
-            outputs.append(density)
-        return _partial(likelihood, outputs, list(centre), centre, data)
+        data = {n: evaluate([graph.typical_value(n)], given)[0] for n in likelihood.observed}
+        return terms_given(likelihood, list(centre), centre, data)
     except (NotImplementedError, TypeError, ValueError, IndexError):
+        return None
+
+
+def draw_data(likelihood: Likelihood, values: Point, rng: np.random.Generator) -> Point | None:
+    """Simulate the observed variables at these unknowns; None if some has no sampler."""
+    point = {**likelihood.point, **values}
+    try:
+        with building():
+            return {n: draw_variable(likelihood.graph, n, point, rng) for n in likelihood.observed}
+    except NotImplementedError:
         return None
 
 

@@ -59,16 +59,19 @@ class ModelGraph:
             ("density", name), lambda: _simplified(self._log_density(name, self.observed[name]))
         )
 
-    def typical_density(self, name: str) -> tuple[Any, Any, Any]:
-        """Give an observed variable's typical value, an input like it, and that input's density."""
+    def free_density(self, name: str) -> tuple[Any, Any]:
+        """Give an input like an observed variable, and the log-likelihood of data put there."""
 
-        def build() -> tuple[Any, Any, Any]:
-            support_point = import_pymc().distributions.distribution.support_point
+        def build() -> tuple[Any, Any]:
             value = self.observed[name].type()
-            density = _simplified(self._log_density(name, value))
-            return support_point(self.distributions[name]), value, density
+            return value, _simplified(self._log_density(name, value))
 
-        return self._once(("typical", name), build)
+        return self._once(("free", name), build)
+
+    def typical_value(self, name: str) -> Any:
+        """Give a value that is typical of an observed variable, such as its mean or mode."""
+        support_point = import_pymc().distributions.distribution.support_point
+        return self._once(("typical", name), lambda: support_point(self.distributions[name]))
 
     def score(self, observed: tuple[str, ...], unknowns: tuple[str, ...]) -> list[Any]:
         """Give the gradient of some observed variables' total log-likelihood."""

@@ -50,7 +50,7 @@ def draw_prior(
             for s in order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]:
                 values = point | {name: one[s] for name, one in draws.items()}
                 for name in effects:
-                    values[name] = _draw(graph, name, values, rng)
+                    values[name] = draw_variable(graph, name, values, rng)
                 made.append(evaluate(outputs, as_inputs(graph, values)))
     except (NotImplementedError, ValueError, IndexError):  # no sampler, or data of another shape
         return None
@@ -63,7 +63,10 @@ def draw_prior(
     return found
 
 
-def _draw(graph: ModelGraph, name: str, values: dict[str, Floats], rng: np.random.Generator) -> Any:
+def draw_variable(
+    graph: ModelGraph, name: str, values: dict[str, Floats], rng: np.random.Generator
+) -> Any:
+    """Draw a free or observed variable, given the ``values`` of its parents."""
     distribution = graph.distributions[name]
     leaves = [v for node in in_order([distribution]) for v in node.inputs if v.owner is None]
     generators = {v: rng.spawn(1)[0] for v in leaves if "RandomGenerator" in type(v.type).__name__}

@@ -77,6 +77,7 @@ def _fitted(second: SecondStage, route: Route, options: FitOptions) -> FittedFor
         options,
         inference.draws.mean(axis=0) if uncorrected else inference.params,
         treatment.prior_draws,
+        treatment.grid,
     )
 
 

@@ -23,7 +23,7 @@ from bayesdebias.twostage.correction.estimates import Estimated
 from bayesdebias.twostage.correction.simulate import Inference
 from bayesdebias.twostage.correction.stage import Doubt
 from bayesdebias.twostage.first.bind import Bound
-from bayesdebias.twostage.grid import Declined, known_by_row, on_grid
+from bayesdebias.twostage.grid import Declined, KnownByRow, on_grid
 from bayesdebias.twostage.priors import signs
 from bayesdebias.twostage.priors.as_drawn import (
     POOLED,
@@ -100,7 +100,8 @@ def _from_model(inputs: PriorInputs, options: FitOptions) -> Route:
     notes = signs.class_probabilities(likelihood)
     if route.treatment.evidence["route"] != "likelihood":
         trusted = route.treatment.evidence["route"] == "prior"
-        notes += signs.sorted_effects(likelihood, trusted, inputs.seed)
+        freed = route.treatment.grid.without_prior if route.treatment.grid else set()
+        notes += signs.sorted_effects(likelihood, trusted, freed, inputs.seed)
         notes += signs.shared_errors(likelihood, inputs)
     return replace(route, warnings=(*route.warnings, *notes))
 
@@ -160,15 +161,13 @@ def _on_grid(likelihood: Likelihood, inputs: PriorInputs, options: FitOptions) -
     second, log = inputs.second, WarningLog()
     if not second.can_swap:
         raise Declined("the second stage has no expected=, which a grid needs")
-    covariates = known_by_row(second, set(inputs.generated.variables))
+    known = KnownByRow.of(second, set(inputs.generated.variables))
     with silenced():
-        found = on_grid(
-            likelihood, inputs.generated, covariates, second.effects, seed=inputs.seed, log=log
-        )
+        found = on_grid(likelihood, inputs.generated, known, seed=inputs.seed, log=log)
     evidence = {"route": "grid", "reading": "repooled", "pooled": True} | found.evidence
     evidence |= shrinkage_of(signs.measure_priors(inputs, share=0.05))
     treatment = PriorTreatment(found.generated, True, found.text, evidence, tuple(log.messages))
-    return _fit(second, treatment, options)
+    return _fit(second, replace(treatment, grid=found), options)
 
 
 def _trusting(inputs: PriorInputs, options: FitOptions, why: str, warning: str) -> Route:

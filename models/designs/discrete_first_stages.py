@@ -1,8 +1,8 @@
 """First stages that are not normal: few trials, counts, item responses, classes and shares.
 
 Each builder gives a formula, its table with the true effects, and the pair (model, draws). No
-prior knows of the control w. The draws are exact, but for a normal approximation to the
-items' difficulties.
+prior knows of the control w. The draws are exact, but for normal approximations where the
+likelihood has other unknowns.
 """
 
 import functools
@@ -91,6 +91,94 @@ def _rasch_draws(rng, right, prior):
     return np.array(abilities), difficulties
 
 
+def small_counts(rng, units=300, years=6):
+    """Simulate a Poisson panel with about six events a unit, and log rates skewed to the right."""
+    import pymc as pm
+
+    w, other = rng.normal(size=(2, units))
+    truth = 0.3 * w + 0.3 * other + 0.4 * (rng.gamma(4, 0.5, units) - 2)
+    exposure = rng.gamma(3, 0.3, (units, years))
+    events = rng.poisson(
+        exposure * np.exp(truth[:, None] + np.cumsum(0.2 * rng.normal(size=years)))
+    )
+    with pm.Model(coords={"unit": range(units), "year": range(years)}) as model:
+        index = pm.Normal("effect", dims="unit")[:, None] + pm.Flat("trend", dims="year")
+        pm.Poisson("events", exposure * pm.math.exp(index), observed=events)
+    design = np.tile(np.eye(years), (units, 1))
+    effects, trend = _laplace(
+        rng, events.ravel(), design, np.arange(events.size) // years, np.log(exposure).ravel()
+    )
+    y = truth + truth.std() * (w + rng.normal(size=units)) / 2
+    data = pd.DataFrame({"unit": range(units), "y": y, "w": w, "truth": truth})
+    return (
+        "y ~ effect + w",
+        data,
+        paired(model, effect=(["unit"], effects), trend=(["year"], trend)),
+    )
+
+
+def case_mix(rng, hospitals=400):
+    """Simulate deaths given each patient's risk, which goes with the hospital's effect."""
+    import pymc as pm
+
+    score, w = _scores(rng, hospitals, 0.5)
+    truth, hospital = 0.8 * score, np.repeat(np.arange(hospitals), rng.integers(7, 30, hospitals))
+    risk = 0.8 * truth[hospital] + rng.normal(size=len(hospital))
+    died = rng.binomial(1, special.expit(truth[hospital] + 0.6 * risk - 0.5))
+    design = np.column_stack([np.ones(len(risk)), risk])
+    with pm.Model(coords={"hospital": range(hospitals), "term": range(2)}) as model:
+        index = pm.Normal("effect", dims="hospital")[hospital] + design @ pm.Flat("b", dims="term")
+        pm.Bernoulli("died", logit_p=index, observed=died)
+    effects, slopes = _laplace(rng, died, design, hospital)
+    y = truth + truth.std() * (w + rng.normal(size=hospitals)) / 2
+    data = pd.DataFrame({"hospital": range(hospitals), "y": y, "w": w, "truth": truth})
+    return (
+        "y ~ effect + w",
+        data,
+        paired(model, effect=(["hospital"], effects), b=(["term"], slopes)),
+    )
+
+
+def _laplace(rng, y, design, group, offset=None):
+    """Draw N(0, 1) effects and flat coefficients from their normal approximation.
+
+    The outcomes are counts if there is an offset, and otherwise binary.
+    """
+    effects, slopes = np.zeros(group.max() + 1), np.zeros(design.shape[1])
+    for _ in range(12):  # Newton's method, with the effects eliminated
+        index = effects[group] + design @ slopes
+        mean = special.expit(index) if offset is None else np.exp(index + offset)
+        weights = mean * (1 - mean) if offset is None else mean
+        precision = np.bincount(group, weights) + 1
+        cross = np.column_stack([np.bincount(group, weights * x) for x in design.T])
+        cov = np.linalg.inv((design.T * weights) @ design - (cross.T / precision) @ cross)
+        pull = (np.bincount(group, y - mean) - effects) / precision
+        step = cov @ (design.T @ (y - mean) - cross.T @ pull)
+        slopes = slopes + step
+        effects = effects + np.clip(pull - cross @ step / precision, -1, 1)
+    errors = rng.multivariate_normal(0 * slopes, cov, DRAWS // 2)
+    noise = rng.normal(size=(len(errors), len(effects))) / np.sqrt(precision)
+    return effects + noise - errors @ cross.T / precision, slopes + errors
+
+
+def unequal_spread(rng, groups=400):
+    """Interact log odds from ten trials with a group whose effects vary twice as much."""
+    import pymc as pm
+
+    w, wide = rng.normal(size=groups), rng.binomial(1, 0.4, groups)
+    truth = 0.4 * w + 0.5 * wide + 0.6 * (1 + wide) * rng.normal(size=groups) - 0.5
+    wins = rng.binomial(10, special.expit(truth))
+    with pm.Model(coords={"group": range(groups)}) as model:
+        pm.Binomial("wins", 10, logit_p=pm.Normal("effect", dims="group"), observed=wins)
+    points = np.linspace(-6, 6, 500)
+    draws = from_grid(
+        rng, points, np.outer(wins, points) - 10 * np.logaddexp(0, points) - points**2 / 2
+    )
+    y = truth + 0.5 * truth * wide + 0.2 * w + 0.5 * rng.normal(size=groups)
+    data = pd.DataFrame({"group": range(groups), "y": y, "w": w, "wide": wide, "truth": truth})
+    return "y ~ effect * wide + w", data, paired(model, effect=(["group"], draws))
+
+
 def hidden_class(rng, people=1000):
     """Simulate a class that is seen through a normal signal, and that a control predicts."""
     import pymc as pm
@@ -156,7 +244,7 @@ def _sample(build, rng, truth=1.0, **options):
     return Sample(fit, truth, fit.plug_in)
 
 
-def _design(name, build, replications=40, **options):
+def _design(name, build, replications=100, **options):
     draw = functools.partial(_sample, build, **options)
     return Design(f"`two_stage`, {name}", "effect", draw, replications=replications)
 
@@ -167,6 +255,9 @@ DESIGNS = [
     _design("log odds from ten trials", functools.partial(counts, "log_odds")),
     _design("few trials tied to the chance, on a subgroup", subgroup),
     _design("abilities from twelve items", item_responses),
+    _design("skewed log rates from six events each, with year effects", small_counts),
+    _design("deaths, with a risk factor that goes with the effects", case_mix),
+    _design("log odds interacted with a group that varies more", unequal_spread),
     _design("a class seen with error", hidden_class),
     _design("sparse topic shares", functools.partial(topic_shares, 0.3)),
     _design("dense topic shares", functools.partial(topic_shares, 3.0)),

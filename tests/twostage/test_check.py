@@ -2,12 +2,14 @@
 
 import pickle
 
+import cloudpickle
 import numpy as np
+import pandas as pd
 import pytest
 
 import bayesdebias as bd
 from bayesdebias.bayes._runtime import import_pymc
-from models.designs.discrete_first_stages import counts
+from models.designs.discrete_first_stages import counts, item_responses, paired
 from tests.twostage.designs import NOISE, Schools, endogenous, published, table_of
 
 
@@ -99,18 +101,45 @@ def test_the_plot_draws_both_slopes_through_the_points(formula, tmp_path):
         assert level == pytest.approx(data["y"].mean(), abs=0.05)
 
 
-def test_a_check_on_the_grid_shows_the_plug_in_failing_and_says_what_it_keeps():
-    formula, data, first = counts("uniform", np.random.default_rng(0))
+def test_a_check_on_the_grid_draws_new_data_and_the_users_posterior_means():
+    formula, data, first = counts("uniform", np.random.default_rng(0), 2000)
     fit = bd.two_stage(formula, data, first=first)
     assert fit.diagnostics["route"] == "grid"
+    simulator = pickle.loads(cloudpickle.dumps(fit._simulator()))
+    new = simulator.first_stage(np.random.default_rng(1), np.ones(2000))
+    truth, means = new.truth["effect"], new.plug_in.point["effect"]
+    assert truth.std() == pytest.approx(data["truth"].std(), rel=0.08)
+    assert np.corrcoef(truth, data["w"])[0, 1] == pytest.approx(0.6, abs=0.05)
+    # Under the uniform prior a posterior mean is (wins + 1) / 12, and wins are binomial.
+    wins = np.rint(12 * means - 1)
+    assert np.abs(12 * means - 1 - wins).mean() < 0.1
+    assert np.mean((wins - 10 * truth) ** 2 / (10 * truth * (1 - truth))) == pytest.approx(1, 0.1)
+
+
+@pytest.mark.parametrize(("formula", "term"), [("y ~ effect + w", "effect"), ("effect ~ w", "w")])
+def test_a_check_on_the_grid_shows_the_plug_in_failing(formula, term):
+    _, data, first = item_responses(np.random.default_rng(0), 400, 10)
+    fit = bd.two_stage(formula, data, first=first)
+    found = fit.check(3).loc[term]
+    assert found["plug_in_bias"] == pytest.approx((fit.plug_in.params - fit.params)[term], rel=0.5)
+    assert abs(found["bias"]) < 2 * fit.std_errors[term]
+
+
+def test_a_likelihood_without_a_sampler_keeps_its_data_and_says_so():
+    pm = import_pymc()
+    rng = np.random.default_rng(0)
+    truth = rng.gamma(3, size=300)
+    seen = rng.poisson(truth)
+    with pm.Model(coords={"group": range(300)}) as model:
+        rate = pm.HalfFlat("effect", dims="group")
+        pm.CustomDist("seen", rate, logp=lambda n, mu: n * pm.math.log(mu) - mu, observed=seen)
+    first = paired(model, effect=(["group"], rng.gamma(seen + 1, size=(400, 300))))
+    data = pd.DataFrame({"group": range(300), "y": truth + rng.normal(size=300)})
+    fit = bd.two_stage("y ~ effect", data, first=first)
     with pytest.warns(bd.BayesDebiasWarning, match="keeps the first stage's data"):
-        found = fit.check(10).loc["effect"]
-    assert found["plug_in_coverage"] == 0
-    gap = (fit.plug_in.params - fit.params)["effect"]
-    assert found["plug_in_bias"] == pytest.approx(gap, abs=0.06)
-    assert found["coverage"] >= 0.8
+        assert fit.check(4).loc["effect", "plug_in_bias"] < -0.3
     with pytest.raises(bd.InputError, match="nothing to simulate"):
-        bd.two_stage("effect ~ w", data, first=first).check(2)
+        bd.two_stage("effect ~ group", data, first=first).check(2)
 
 
 def test_the_plot_of_counts_has_no_negative_point():

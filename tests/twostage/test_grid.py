@@ -8,17 +8,18 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import special, stats
+from statsmodels.discrete.conditional_models import ConditionalPoisson
 
 import bayesdebias as bd
 from bayesdebias.bayes import open_posterior, read_likelihood
 from bayesdebias.bayes._runtime import import_pymc
-from bayesdebias.twostage.grid import Declined, nodes
+from bayesdebias.twostage.grid import Declined, nodes, shifted
 from bayesdebias.twostage.grid.entries import find_entries, find_owners
 from bayesdebias.twostage.grid.held import _representatives
 from bayesdebias.twostage.grid.law import (
     Law,
-    TiltedLaws,
     fit_law,
+    laws_on,
     relative_likelihood,
     restricted_pull,
 )
@@ -54,6 +55,10 @@ def entries_of(first, name="effect"):
     return find_entries(likelihood, likelihood.effects[0], [])
 
 
+def held_of(fit):
+    return fit._live.grid.laws[0].use.entries
+
+
 def assert_near_oracle(formula, data, first, largest_error, **options):
     fit = bd.two_stage(formula, data, first=first, **options)
     oracle = smf.ols(formula, data.assign(effect=data["truth"])).fit().params
@@ -84,7 +89,7 @@ def test_the_table_is_scipys_likelihood():
 def test_the_laws_score_and_information_are_its_objectives_derivatives():
     rng = np.random.default_rng(0)
     grid = nodes.simplex(np.array([0.5, 0.3, 0.2]))[0]
-    family = TiltedLaws(grid, whiten(rng.normal(size=(40, 2))))
+    family = laws_on(grid, whiten(rng.normal(size=(40, 2))))
     likelihood, (at, step) = rng.random((40, len(grid.points))), rng.normal(size=(2, 21))
     at, step = 0.1 * at[: len(family.start)], 1e-5 * step[: len(family.start)]
     law, up, down = (Law.at(family, at + sign * step, likelihood) for sign in (0, 1, -1))
@@ -92,13 +97,28 @@ def test_the_laws_score_and_information_are_its_objectives_derivatives():
     np.testing.assert_allclose(down.score - up.score, 2 * law.information @ step, atol=1e-9)
 
 
+def test_a_shifted_laws_score_and_information_are_its_objectives_derivatives():
+    rng = np.random.default_rng(0)
+    family = laws_on(nodes.line(6), whiten(rng.normal(size=(3000, 2))))
+    at, step = np.array([[0.2], [0.02]]) * rng.normal(size=(2, len(family.start)))
+    points = family.grid.points[:, 0]
+    truth = [rng.choice(points, p=one) for one in Law.at(family, at, np.ones(len(points))).prior]
+    likelihood = relative_likelihood(-np.square(np.subtract.outer(rng.normal(truth), points)) / 2)
+    law, up, down = (Law.at(family, at + sign * step / 100, likelihood) for sign in (0, 1, -1))
+    assert 50 * (up.objective - down.objective) == pytest.approx(law.score @ step, rel=0.01)
+    # The information leaves out the exponent's second derivatives, whose mean is zero.
+    curvature = 50 * (down.score - up.score) @ step
+    assert curvature == pytest.approx(step @ law.information @ step, rel=0.1)
+
+
 def test_without_bumps_a_normal_likelihood_gives_the_reml_fit(monkeypatch):
-    monkeypatch.setattr(nodes, "_BEND", 1e-6)
+    monkeypatch.setattr(shifted, "_BEND", 1e-6)
+    monkeypatch.setattr(shifted, "_SMOOTH", 1e-6)
     rng = np.random.default_rng(0)
     x, grid = whiten(rng.normal(size=(200, 10))), nodes.line(8)
     estimates = 0.4 * x[:, 0] + 1.3 * rng.normal(size=200)
     likelihood = relative_likelihood(-np.square(estimates[:, None] - grid.points.T) / 2 / 0.64)
-    law = fit_law(TiltedLaws(grid, x, shape_tilt=1e-6), likelihood)
+    law = fit_law(shifted.ShiftedLaws(grid, x, heterogeneity=1e-6), likelihood)
     for _ in range(3):
         law = fit_law(law.family, likelihood, law.coefficients, restricted_pull(law))
     ols = sm.OLS(estimates, sm.add_constant(x)).fit()
@@ -184,11 +204,12 @@ def test_difficulties_that_a_tight_prior_drew_together_are_refitted():
     assert abs(right.params["effect"] - bent.params["effect"]) < right.std_errors["effect"] / 4
 
 
-@pytest.mark.parametrize("factor", [1.0, 0.7])
-def test_bent_difficulties_warn_where_entries_met_different_items(factor):
+def test_bent_difficulties_are_refitted_where_entries_met_different_items():
     rng = np.random.default_rng(0)
     truth, levels = 1.5 * rng.normal(size=500), np.linspace(-2, 2, 10)
-    school, item = np.nonzero(rng.random((500, 10)) < 0.7)
+    school, item = np.nonzero(
+        rng.random((500, 10)) < special.expit(1 + np.outer(truth, levels) / 2)
+    )
     right = rng.binomial(1, special.expit(truth[school] - levels[item]))
     with pm.Model(coords={"school": range(500), "item": range(10)}) as model:
         index = pm.Normal("effect", dims="school")[school] - pm.Flat("level", dims="item")[item]
@@ -196,11 +217,79 @@ def test_bent_difficulties_warn_where_entries_met_different_items(factor):
     first = paired(
         model,
         effect=(["school"], near(rng, 0.7 * truth, 0.7)),
-        level=(["item"], near(rng, factor * levels, 0.1)),
+        level=(["item"], near(rng, 0.5 * levels, 0.1)),
     )
-    with pytest.warns(match="posterior of 'level'") if factor < 1 else nullcontext():
+    fit = assert_near_oracle("y ~ effect", schools(rng, truth), first, 0.1)
+    found = held_of(fit).likelihood.point["level"]
+    np.testing.assert_allclose(found - found.mean(), levels, atol=0.4)
+
+
+@pytest.mark.parametrize("factor", [1.0, 0.7])
+def test_bent_cutpoints_warn_where_entries_met_different_numbers_of_items(factor):
+    rng = np.random.default_rng(0)
+    truth, cuts = 1.5 * rng.normal(size=400), np.array([-1.5, 0.0, 1.5])
+    school = np.repeat(np.arange(400), rng.integers(3, 9, 400))
+    grades = np.digitize(truth[school] + rng.logistic(size=len(school)), cuts)
+    with pm.Model(coords={"school": range(400), "cut": range(3)}) as model:
+        index, between = pm.Normal("effect", dims="school")[school], pm.Flat("cuts", dims="cut")
+        pm.OrderedLogistic("grades", index, between, observed=grades, compute_p=False)
+    first = paired(
+        model,
+        effect=(["school"], near(rng, 0.7 * truth, 0.7)),
+        cuts=(["cut"], near(rng, factor * cuts, 0.05)),
+    )
+    with pytest.warns(match="posterior of 'cuts'") if factor < 1 else nullcontext():
         fit = bd.two_stage("y ~ effect", schools(rng, truth), first=first)
     assert bool(fit.diagnostics["warnings"]) == (factor < 1)
+
+
+def test_a_covariate_that_goes_with_the_effects_gets_its_fixed_effects_coefficient():
+    rng = np.random.default_rng(0)
+    truth, size, school = 0.6 * rng.normal(size=200), rng.normal(size=200), np.arange(1600) // 8
+    risk = truth[school] + rng.normal(size=1600)
+    events = rng.poisson(np.exp(truth[school] + 0.4 * risk + 0.3 * size[school]))
+    with pm.Model(coords={"school": range(200)}) as model:
+        index = pm.Normal("effect", dims="school")[school] + pm.Flat("on_risk") * risk
+        pm.Poisson(
+            "events", pm.math.exp(index + pm.Flat("on_size") * size[school]), observed=events
+        )
+    first = paired(
+        model,
+        effect=(["school"], near(rng, 0.5 * truth, 0.3)),
+        on_risk=([], near(rng, 0.6, 0.005)),
+        on_size=([], near(rng, 0.3, 0.02)),
+    )
+    held = held_of(assert_near_oracle("y ~ effect", schools(rng, truth), first, 0.09))
+    conditional = ConditionalPoisson(events, risk, groups=school).fit(disp=False)
+    assert held.likelihood.point["on_risk"] == pytest.approx(conditional.params[0], abs=0.002)
+    assert held.draws("on_risk").std() == pytest.approx(conditional.bse[0], rel=0.25)
+    # What does not vary within entries keeps its posterior, since it defines the effects.
+    assert held.likelihood.point["on_size"] == pytest.approx(0.3, abs=0.06)
+
+
+def test_a_lagged_outcome_keeps_its_posterior_and_is_not_taken_for_precision():
+    rng = np.random.default_rng(0)
+    truth, states = rng.normal(size=500), [rng.binomial(1, 0.5, 500)]
+    for _ in range(8):
+        states.append(rng.binomial(1, special.expit(truth + states[-1])))
+    with pm.Model(coords={"school": range(500)}) as model:
+        index = pm.Normal("effect", dims="school") + pm.Flat("lag") * np.array(states[:-1])
+        pm.Bernoulli("state", logit_p=index, observed=states[1:])
+    first = paired(model, effect=(["school"], near(rng, truth, 0.5)), lag=([], near(rng, 1, 0.05)))
+    fit = assert_near_oracle("y ~ effect", schools(rng, truth), first, 0.2)
+    assert held_of(fit).likelihood.point["lag"] == pytest.approx(1, abs=0.01)
+    assert fit._live.grid.laws[0].law.family.covariates.size == 0
+
+
+def test_skewed_log_rates_from_small_counts():
+    assert_near_oracle(*designs.small_counts(np.random.default_rng(0), 3000), 0.035)
+
+
+def test_errors_in_the_law_leave_the_draws_centred_on_the_fitted_posterior():
+    formula, data, first = designs.counts("log_odds", np.random.default_rng(0), 150)
+    grid = bd.two_stage(formula, data, first=first)._live.grid
+    means = grid.laws[0].law.posterior @ grid.laws[0].placed.values[:, 0]
+    np.testing.assert_allclose(grid.generated.point["effect"], means, atol=1e-9)
 
 
 def test_a_dispersion_that_a_tight_prior_bent_is_refitted():

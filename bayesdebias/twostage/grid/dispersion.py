@@ -1,18 +1,19 @@
-"""Refitting the likelihood's own scales: a noise level, a shape, or the spread of difficulties.
+"""Refitting the likelihood's own scales: a noise level, a shape, or the spread of cutpoints.
 
-A prior that is too tight passes real differences between entries off as noise, and draws items'
-difficulties together, so the posterior of such a scale cannot be kept. Several observations of
+A prior that is too tight passes real differences between entries off as noise, and draws cutpoints
+together, so the posterior of such a scale cannot be kept. Several observations of
 each entry tell the two apart.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 
 from bayesdebias.bayes import Likelihood, support
 from bayesdebias.numerics import Floats, Ints
 from bayesdebias.twostage.grid.entries import Entries
-from bayesdebias.twostage.grid.law import TiltedLaws, fit_law
+from bayesdebias.twostage.grid.law import fit_law, laws_on
 from bayesdebias.twostage.grid.placing import Placed, marginal_law, place
 from bayesdebias.twostage.grid.predictors import log_precision, whiten
 
@@ -31,16 +32,18 @@ class Rescaled:
     """Entries whose likelihood has its own scales."""
 
     entries: Entries
-    stretched: tuple[str, ...] = ()  # vectors that no longer stand at their posterior mean
     bent: tuple[str, ...] = ()  # vectors that the data refute, but that had to stay
 
 
-def with_own_scales(entries: Entries, used: Ints, covariates: Floats) -> Rescaled:
+def with_own_scales(
+    entries: Entries, used: Ints, covariates: Floats, refitted: Collection[str]
+) -> Rescaled:
     """Move the likelihood's scales to their maximum under a law that is free.
 
-    They are its positive scalars, and the spread of each vector such as difficulties or cutpoints.
-    Entries that met different items may have been given them by ability, which the prior may know
-    and the law not. The vectors are then only checked, given the ``covariates`` (J, c).
+    They are its positive scalars, and the spread of each vector, such as cutpoints, that is not
+    ``refitted`` already. Entries that met different items may have been given them by ability,
+    which the prior may know and the law not. The vectors are then only checked, given the
+    ``covariates`` (J, c).
     """
     likelihood, observers = entries.likelihood, entries.observers
     assert observers is not None
@@ -51,16 +54,15 @@ def with_own_scales(entries: Entries, used: Ints, covariates: Floats) -> Rescale
         return Rescaled(entries)
     held = [name for name in likelihood.parents(likelihood.observed) if name not in entries.names]
     scalars = [name for name in held if _is_scale(likelihood, name)]
-    vectors = [name for name in held if _has_spread(likelihood, name)]
+    vectors = [name for name in held if name not in refitted and _has_spread(likelihood, name)]
     if not scalars and not vectors:
         return Rescaled(entries)
     placed = place(entries, used)
     precision = log_precision(entries, placed, used) if vectors else np.zeros(len(used))
     if np.ptp(precision) < 1e-6:
-        found, _ = _maximise(entries, placed, used, [*scalars, *vectors])
-        return Rescaled(found, () if found is entries else tuple(vectors))
+        return Rescaled(_maximise(entries, placed, used, [*scalars, *vectors])[0])
     entries, placed = _maximise(entries, placed, used, scalars)
-    family = TiltedLaws(placed.grid, whiten(np.column_stack([precision, covariates])))
+    family = laws_on(placed.grid, whiten(np.column_stack([precision, covariates])))
     law = fit_law(family, placed.likelihood) or marginal_law(entries, placed)
     scores = _scores(entries, placed, law.posterior, used, vectors)
     total, information = scores.sum(axis=0), np.square(scores).sum(axis=0)
@@ -79,11 +81,18 @@ def _maximise(
         if step @ scores.sum(axis=0) < _NEAR:
             break
         step *= min(1.0, _LONGEST_STEP / np.abs(step).max())
-        point = dict(entries.likelihood.point)
-        point |= {name: _stretched(point[name], by) for name, by in zip(names, step, strict=True)}
-        entries = replace(entries, likelihood=replace(entries.likelihood, point=point))
+        for name, by in zip(names, step, strict=True):
+            entries = _with_stretched(entries, name, by)
         placed = place(entries, used)
     return entries, placed
+
+
+def _with_stretched(entries: Entries, name: str, log_factor: float) -> Entries:
+    """Move an unknown with its draws; a scalar's keep their relative spread."""
+    old, draws = entries.likelihood.point[name], entries.draws(name)
+    new = _stretched(old, log_factor)
+    draws = draws + (new - old) if old.size > 1 else draws * np.exp(log_factor)
+    return entries.moved({name: new}).redrawn({name: draws})
 
 
 def _stretched(value: Floats, log_factor: float) -> Floats:

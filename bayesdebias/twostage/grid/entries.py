@@ -1,8 +1,9 @@
 """Splitting a likelihood into one factor for each entry, and tabulating the factors."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -56,6 +57,8 @@ class Entries:
 
     likelihood: Likelihood
     parts: tuple[Part, ...]
+    own_draws: Point = field(default_factory=dict)  # of held unknowns that were refitted
+    data: Point = field(default_factory=dict)  # simulated values of the observed variables
 
     @property
     def names(self) -> list[str]:
@@ -77,9 +80,7 @@ class Entries:
         """Posterior draws of all the entries together, (S J, d)."""
         columns = []
         for part in self.parts:
-            draws = self.likelihood.draws(part.name)
-            if draws is None:
-                raise Declined(f"the draws lack {part.name!r}")
+            draws = self.draws(part.name)
             # Sorted, so that the order of the draws cannot matter.
             order = np.argsort(draws.reshape(len(draws), -1).sum(axis=1), kind="stable")
             kept = order[:: max(1, len(draws) * self.count // _POOLED_CELLS)]
@@ -111,6 +112,32 @@ class Entries:
         """The same for each number of the generated variables, end to end."""
         return find_owners(self.generated({}), self.probes, self.count)
 
+    def draws(self, name: str) -> Floats:
+        """Give an unknown's draws (S, ...): its posterior's, unless it was refitted."""
+        draws = self.own_draws[name] if name in self.own_draws else self.likelihood.draws(name)
+        if draws is None:
+            raise Declined(f"the draws lack {name!r}")
+        return draws
+
+    def moved(self, values: Point) -> "Entries":
+        """Hold some other unknowns at new values."""
+        point = {**self.likelihood.point, **values}
+        return self._with(likelihood=replace(self.likelihood, point=point))
+
+    def redrawn(self, draws: Point) -> "Entries":
+        """Replace some other unknowns' draws."""
+        return self._with(own_draws={**self.own_draws, **draws})
+
+    def observing(self, data: Point) -> "Entries":
+        """Replace the observed variables' values."""
+        return self._with(data=data)
+
+    def _with(self, **changes: Any) -> "Entries":
+        new = replace(self, **changes)
+        for found in ("pooled", "probes", "observers", "owners"):  # slow, and they do not change
+            vars(new)[found] = getattr(self, found)
+        return new
+
     def unknowns(self, entries: Floats) -> dict[str, Floats]:
         """Give the unknowns with each entry at its own value (J, d), or all at one value (d,)."""
         entries = np.broadcast_to(entries, (self.count, len(self.kinds)))
@@ -119,7 +146,7 @@ class Entries:
 
     def terms(self, held: Point) -> Outputs:
         """Give the log-likelihood of every observation, with the other unknowns ``held``."""
-        partial = terms_given(self.likelihood, self.names, held)
+        partial = terms_given(self.likelihood, self.names, held, self.data)
         return lambda entries: np.concatenate(partial(self.unknowns(entries)))
 
     def generated(self, held: Point) -> Outputs:

@@ -1,13 +1,10 @@
 """The unknowns that are not on the grid, such as item difficulties, at a few of their draws."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from bayesdebias._errors import some
-from bayesdebias.bayes import Likelihood
 from bayesdebias.numerics import Floats, safe_scale
-from bayesdebias.twostage.grid.entries import Declined, Point
+from bayesdebias.twostage.grid.entries import Declined, Entries, Point
 
 _MOST_DRAWS = 20
 _FEWEST_DRAWS = 6
@@ -15,26 +12,24 @@ _CELLS = 2e8  # observations times nodes times draws: some ten seconds
 _LOOKED_AT = 2e7  # numbers of the posterior from which its main directions are found
 
 
-def held_draws(
-    likelihood: Likelihood, names: Sequence[str], cost: int, stretched: Sequence[str] = ()
-) -> list[Point]:
+def held_names(entries: Entries) -> list[str]:
+    """List the unknowns of the likelihood and the generated variables that are not on the grid."""
+    likelihood = entries.likelihood
+    return [name for name in (*likelihood.effects, *likelihood.others) if name not in entries.names]
+
+
+def held_draws(entries: Entries, cost: int) -> list[Point]:
     """Choose draws with the posterior's mean, and its covariance in the main directions.
 
     ``cost`` is that of one table. A few draws taken as they come would misstate the variance by a
-    third, so they are used only if the adjusted ones leave the posterior's range. The
-    ``stretched`` vectors are centred on their refitted values.
+    third, so they are used only if the adjusted ones leave the posterior's range.
     """
+    names = held_names(entries)
     if not names:
         return [{}]
-    found = {name: likelihood.draws(name) for name in names}
-    draws = {name: values for name, values in found.items() if values is not None}
-    if len(draws) < len(names):
-        raise Declined(f"the draws lack {some(sorted(set(names) - set(draws)))}")
-    for name, values in draws.items():  # a scale that was refitted keeps its relative spread
-        if values[0].size == 1 and values.dtype.kind == "f" and values.min() > 0:
-            draws[name] = values * (likelihood.point[name] / values.mean())
-        elif name in stretched:
-            draws[name] = values + (likelihood.point[name] - values.mean(axis=0))
+    if lacking := [name for name in names if not entries.likelihood.has_draws(name)]:
+        raise Declined(f"the draws lack {some(sorted(lacking))}")
+    draws = {name: entries.draws(name) for name in names}
     flat = np.hstack([values.reshape(len(values), -1) for values in draws.values()]).astype(float)
     count = int(np.clip(_CELLS // cost, _FEWEST_DRAWS, _MOST_DRAWS))
     chosen, adjusted = _representatives(flat, min(count, 2 * flat.shape[1] + 2))

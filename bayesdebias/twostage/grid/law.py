@@ -1,94 +1,74 @@
 """The law of the effects given covariates, from each entry's likelihood (Efron's g-modelling).
 
-On nodes t with statistics s(t), entry j with covariates x has
-
-    g_j(t) ∝ exp(a's(t) + x'Γ s(t)),
-
-and (a, Γ) maximise the marginal likelihood Σ_j log Σ_t g_j(t) L_j(t), less a ridge penalty.
+A family gives entry j, with covariates x, a law g_j(t) ∝ exp e(t, x) on the nodes t. Its
+coefficients maximise the marginal likelihood Σ_j log Σ_t g_j(t) L_j(t), less a ridge penalty.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol, TypeAlias
 
 import numpy as np
 from scipy import linalg
 
 from bayesdebias.numerics import Floats
-from bayesdebias.twostage.grid.nodes import FREE, NodeGrid
+from bayesdebias.twostage.grid.nodes import NodeGrid, TiltGrid
+from bayesdebias.twostage.grid.shifted import ShiftedLaws
+from bayesdebias.twostage.grid.tilted import TiltedLaws
 
-_SHAPE_TILT = 0.5  # least prior standard deviation of all covariates' effect on spread and shape
 _MOST_LOOSENINGS = 5
 _SETTLED = 1.2  # a penalty that would loosen by less than this factor stays as it is
 _LEAST_LOG = -300.0  # a floor on log probabilities, so that a product of two cannot be zero
-_TOLERANCE = 1e-6  # the squared length of a last step, in standard errors
-_ROUGH_TOLERANCE = 1e-3
+_TOLERANCE = 1e-4  # the squared length of a last step, in standard errors
+_ROUGH_TOLERANCE = 3e-3
 _MOST_STEPS = 100
 
 
-@dataclass(frozen=True)
-class TiltedLaws:
-    """The laws on a grid that covariates (J, c), which are centred and whitened, may tilt."""
+class Exponent(Protocol):
+    """A law's log density up to a constant, at each entry's nodes, with its derivatives."""
 
-    grid: NodeGrid
-    covariates: Floats
-    shape_tilt: float = _SHAPE_TILT
+    @property
+    def value(self) -> Floats:
+        """The exponent, (J, K)."""
 
-    @cached_property
-    def precision(self) -> Floats:
-        """The ridge penalty of each coefficient: a, and then Γ row by row."""
-        count, axes = self.covariates.shape[1], self.grid.points.shape[1]
-        tilts = np.full((count, self.grid.n_tilted), count / self.shape_tilt**2)
-        tilts[:, :axes] = FREE**-2
-        return np.append(self.grid.scales**-2, tilts)
-
-    @cached_property
-    def start(self) -> Floats:
-        """The coefficients of a plain law without covariates, towards which the penalty pulls."""
-        return np.append(self.grid.start, np.zeros(len(self.precision) - len(self.grid.start)))
-
-    def exponent(self, coefficients: Floats) -> Floats:
-        """Compute a's(t) + x'Γs(t), (J, K)."""
-        statistics, tilted = self.grid.statistics, self.grid.n_tilted
-        common, tilts = np.split(coefficients, [statistics.shape[1]])
-        slopes = self.covariates @ tilts.reshape(-1, tilted)
-        return statistics @ common + slopes @ statistics[:, :tilted].T
+    def change(self, step: Floats) -> Floats:
+        """Give the change (J, K) that a small ``step`` in the coefficients makes."""
 
     def total(self, weights: Floats) -> Floats:
-        """Sum the exponent's derivatives (p,) over entries and nodes, with weights (J, K)."""
-        means = weights @ self.grid.statistics
-        return np.append(means.sum(axis=0), self.covariates.T @ means[:, : self.grid.n_tilted])
+        """Sum the derivatives (p,) over entries and nodes, with weights (J, K)."""
 
     def covariance(self, laws: Floats) -> Floats:
-        """Sum over entries the covariance (p, p) of those derivatives under laws (J, K)."""
-        statistics, tilted, x = self.grid.statistics, self.grid.n_tilted, self.covariates
-        means = laws @ statistics
-        common = (statistics.T * laws.sum(axis=0)) @ statistics - means.T @ means
-        count, size = x.shape[1], statistics.shape[1]
-        cross = np.empty((count, tilted, size))
-        tilts = np.empty((count, tilted, count, tilted))
-        for a in range(tilted):
-            own = laws @ (statistics * statistics[:, [a]]) - means * means[:, [a]]
-            cross[:, a] = x.T @ own
-            for b in range(tilted):
-                tilts[:, a, :, b] = (x.T * own[:, b]) @ x
-        lower = cross.reshape(-1, size)
-        return np.block([[common, lower.T], [lower, tilts.reshape(len(lower), len(lower))]])
+        """Sum over entries the covariance (p, p) of the derivatives under laws (J, K)."""
+
+
+Laws: TypeAlias = ShiftedLaws | TiltedLaws
+
+
+def laws_on(grid: NodeGrid, covariates: Floats) -> Laws:
+    """Give the family that suits a grid, for covariates (J, c) that are centred and whitened."""
+    return (
+        TiltedLaws(grid, covariates)
+        if isinstance(grid, TiltGrid)
+        else ShiftedLaws(grid, covariates)
+    )
 
 
 @dataclass(frozen=True)
 class Law:
     """One member of a family, and what it makes of the entries' likelihoods."""
 
-    family: TiltedLaws
+    family: Laws
     coefficients: Floats
+    exponent: Exponent
     prior: Floats  # (J, K)
     posterior: Floats  # (J, K)
     objective: float  # the penalised log marginal likelihood
 
     @classmethod
-    def at(cls, family: TiltedLaws, coefficients: Floats, likelihood: Floats) -> "Law":
+    def at(cls, family: Laws, coefficients: Floats, likelihood: Floats) -> "Law":
         """Apply Bayes' rule to the ``likelihood`` (J, K)."""
-        prior = relative_likelihood(family.exponent(coefficients) + family.grid.log_mass)
+        exponent = family.at(coefficients)
+        prior = relative_likelihood(exponent.value + family.grid.log_mass)
         prior /= prior.sum(axis=1, keepdims=True)
         posterior = prior * likelihood
         marginal = posterior.sum(axis=1, keepdims=True)
@@ -96,21 +76,20 @@ class Law:
         objective = (
             np.log(marginal).sum() - family.precision @ (coefficients - family.start) ** 2 / 2
         )
-        return cls(family, coefficients, prior, posterior, float(objective))
+        return cls(family, coefficients, exponent, prior, posterior, float(objective))
 
     @cached_property
     def score(self) -> Floats:
         """The objective's gradient."""
         family = self.family
         penalty = family.precision * (self.coefficients - family.start)
-        return family.total(self.posterior - self.prior) - penalty
+        return self.exponent.total(self.posterior - self.prior) - penalty
 
     @cached_property
     def information(self) -> Floats:
         """Minus its Hessian: the information in the true effects, less that which is missing."""
-        family = self.family
-        missing = family.covariance(self.posterior)
-        return family.covariance(self.prior) - missing + np.diag(family.precision)
+        missing = self.exponent.covariance(self.posterior)
+        return self.exponent.covariance(self.prior) - missing + np.diag(self.family.precision)
 
     @cached_property
     def root(self) -> Floats:
@@ -141,7 +120,7 @@ class Law:
         means = self.prior @ points
         squares = np.einsum("kd,kd->k", points @ metric, points) - 2 * means @ metric @ points.T
         squares -= np.einsum("jk,jk->j", self.prior, squares)[:, None]
-        return self.family.total(self.prior * squares) / len(means)
+        return self.exponent.total(self.prior * squares) / len(means)
 
 
 def relative_likelihood(log_likelihood: Floats) -> Floats:
@@ -151,19 +130,23 @@ def relative_likelihood(log_likelihood: Floats) -> Floats:
 
 
 def fit_law(
-    family: TiltedLaws,
+    family: Laws,
     likelihood: Floats,
     start: Floats | None = None,
     pull: Floats | float = 0.0,
-    roughly: bool = False,
+    root: Floats | None = None,
 ) -> Law | None:
-    """Maximise the objective plus pull'coefficients by Newton's method; None if that fails."""
+    """Maximise the objective plus pull'coefficients by Newton's method; None if that fails.
+
+    Given the ``root`` of a fit nearby, the steps use that, and stop sooner.
+    """
     law = Law.at(family, family.start if start is None else start, likelihood)
     for _ in range(_MOST_STEPS):
-        standardised = (law.score + pull) @ law.root
-        if standardised @ standardised < (_ROUGH_TOLERANCE if roughly else _TOLERANCE):
+        metric = law.root if root is None else root
+        standardised = (law.score + pull) @ metric
+        if standardised @ standardised < (_TOLERANCE if root is None else _ROUGH_TOLERANCE):
             return law
-        step = law.root @ standardised
+        step = metric @ standardised
         for _ in range(30):
             trial = Law.at(family, law.coefficients + step, likelihood)
             if trial.objective + np.sum(pull * step) > law.objective:
@@ -181,41 +164,19 @@ def loosened(law: Law, likelihood: Floats) -> Law:
     A fixed penalty would shrink a group whose effects vary widely as if it were like the others,
     and so distort an interaction with that group.
     """
-    grid, count = law.family.grid, law.family.covariates.shape[1]
-    is_shape = np.tile(np.arange(grid.n_tilted) >= grid.points.shape[1], count)
-    at = len(grid.scales) + np.flatnonzero(is_shape)
+    at = law.family.of_spread
     for _ in range(_MOST_LOOSENINGS if len(at) else 0):
         variances = np.square(law.root[at]).sum(axis=1)
         determined = max(len(at) - law.family.precision[at] @ variances, 1.0)
-        scale = float(np.sqrt(count * np.square(law.coefficients[at]).sum() / determined))
-        if scale < _SETTLED * law.family.shape_tilt:
+        factor = float(np.sqrt(law.family.precision[at] @ law.coefficients[at] ** 2 / determined))
+        if factor < _SETTLED:
             break
-        found = fit_law(replace(law.family, shape_tilt=scale), likelihood, law.coefficients)
+        family = replace(law.family, heterogeneity=factor * law.family.heterogeneity)
+        found = fit_law(family, likelihood, law.coefficients)
         if found is None:
             break
         law = found
     return law
-
-
-def with_covariates(law: Law, covariates: Floats, likelihood: Floats) -> Law | None:
-    """Refit with whitened ``covariates`` that span the present ones."""
-    old = law.family
-    common, tilts = np.split(law.coefficients, [len(old.grid.scales)])
-    slopes = old.covariates @ tilts.reshape(-1, old.grid.n_tilted)
-    start = np.append(common, covariates.T @ slopes / len(covariates))
-    return fit_law(replace(old, covariates=covariates), likelihood, start)
-
-
-def mean_by_spread(law: Law) -> Floats:
-    """Multiply each entry's mean by the tilt in its spread, (J, d).
-
-    A normal's linear coefficient is its mean times its precision. Without this product, a
-    covariate would have to move the mean most where the effects vary most.
-    """
-    family, axes = law.family, law.family.grid.points.shape[1]
-    tilts = law.coefficients[len(family.grid.scales) :].reshape(-1, family.grid.n_tilted)
-    means = law.prior @ family.grid.points
-    return (means - means.mean(axis=0)) * (family.covariates @ tilts[:, axes:])
 
 
 def restricted_pull(law: Law) -> Floats:

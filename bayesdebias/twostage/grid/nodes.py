@@ -25,26 +25,33 @@ MOST_AXES = max(_LATTICES)
 
 @dataclass(frozen=True)
 class NodeGrid:
-    """K nodes in d coordinates, with the statistics of an exponential family on them."""
+    """K nodes in d coordinates."""
 
     points: Floats  # (K, d)
     log_mass: Floats  # (K,), the base measure
+    steps: Floats | None  # (K, d), the distance between neighbours; None if the nodes are exact
+    is_whole: bool  # it covers the effects' range, as for classes and shares, and is not placed
+
+
+@dataclass(frozen=True)
+class TiltGrid(NodeGrid):
+    """Nodes with the statistics of an exponential family on them."""
+
     statistics: Floats  # (K, b); the first d are the points, which covariates tilt freely
     scales: Floats  # (b,), the prior standard deviation of each one's coefficient
     n_tilted: int  # how many of the statistics the covariates tilt
     start: Floats  # (b,), the coefficients of a plain law
-    steps: Floats | None  # (K, d), the distance between neighbours; None if the nodes are exact
 
 
 def line(reach: float) -> NodeGrid:
-    """Cover a standardised effect to ± ``reach``, with a normal law and bumps on it."""
+    """Cover a standardised effect to ± ``reach``."""
     half = np.arange(0, np.arcsinh(reach / 2) + _STEP, _STEP)
     even = np.concatenate([-half[:0:-1], half])
     steps = 2 * _STEP * np.cosh(even)
-    return _near_normal(2 * np.sinh(even)[:, None], steps[:, None])
+    return NodeGrid(2 * np.sinh(even)[:, None], np.log(steps), steps[:, None], is_whole=False)
 
 
-def ball(axes: int) -> NodeGrid:
+def ball(axes: int) -> TiltGrid:
     """Cover several standardised effects of one entry, such as an intercept and a slope."""
     step, radius = _LATTICES[axes]
     side = step * np.arange(-int(radius / step), int(radius / step) + 1)
@@ -53,14 +60,14 @@ def ball(axes: int) -> NodeGrid:
     return _near_normal(points, np.full(points.shape, step))
 
 
-def classes(count: int) -> NodeGrid:
+def classes(count: int) -> TiltGrid:
     """Give each class a node, which makes the law a multinomial logit."""
     indicators = np.eye(count)[:, 1:]
     free = np.full(count - 1, FREE)
-    return NodeGrid(indicators, np.zeros(count), indicators, free, count - 1, 0 * free, None)
+    return TiltGrid(indicators, np.zeros(count), None, True, indicators, free, count - 1, 0 * free)
 
 
-def simplex(typical: Floats) -> tuple[NodeGrid, Floats]:
+def simplex(typical: Floats) -> tuple[TiltGrid, Floats]:
     """Cover shares that sum to one, with a Dirichlet law that may bend; also give the shares.
 
     The lattice is drawn part of the way towards the ``typical`` shares, so rare ones get nodes.
@@ -84,21 +91,28 @@ def simplex(typical: Floats) -> tuple[NodeGrid, Floats]:
     scales[: 2 * parts - 1] = FREE
     log_mass = np.log(steps).sum(axis=1) - np.log(2) * faces.sum(axis=1)
     steps = steps[:, 1:] / spread
-    return NodeGrid(points, log_mass, statistics, scales, 2 * parts - 1, 0 * scales, steps), shares
+    grid = TiltGrid(points, log_mass, steps, True, statistics, scales, 2 * parts - 1, 0 * scales)
+    return grid, shares
 
 
-def _near_normal(points: Floats, steps: Floats) -> NodeGrid:
+def bumps(z: Floats) -> Floats:
+    """Evaluate the bumps on a normal's log density, along a new last axis."""
+    return np.exp(-np.square((z[..., None] - _BUMPS) / _BUMP_WIDTH) / 2)
+
+
+def _near_normal(points: Floats, steps: Floats) -> TiltGrid:
     # The tails stay normal: data such as no successes cannot say how far out an effect lies.
     count, axes = points.shape
     widths = 2 * np.sqrt(4 + points**2) - 4  # t² / 2 near the centre, but no match for it far out
-    bumps = np.exp(-np.square((points[:, :, None] - _BUMPS) / _BUMP_WIDTH) / 2).reshape(count, -1)
+    bends = bumps(points).reshape(count, -1)
     products = _products(points)
-    statistics = np.column_stack([points, widths, products, bumps])
-    sizes = [axes, axes, products.shape[1], bumps.shape[1]]
+    statistics = np.column_stack([points, widths, products, bends])
+    sizes = [axes, axes, products.shape[1], bends.shape[1]]
     scales = np.repeat([FREE, _BEND, FREE, _BEND], sizes)
     start = np.zeros(len(scales))
     start[2 * axes : sum(sizes[:3])] = -0.5 * np.eye(axes)[np.triu_indices(axes)]
-    return NodeGrid(points, np.log(steps).sum(axis=1), statistics, scales, 2 * axes, start, steps)
+    log_mass = np.log(steps).sum(axis=1)
+    return TiltGrid(points, log_mass, steps, False, statistics, scales, 2 * axes, start)
 
 
 def _products(points: Floats) -> Floats:

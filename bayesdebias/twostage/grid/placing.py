@@ -10,7 +10,7 @@ from bayesdebias._errors import some
 from bayesdebias.numerics import Floats, Ints, covariance_root
 from bayesdebias.twostage.grid import nodes
 from bayesdebias.twostage.grid.entries import Declined, Entries, differ
-from bayesdebias.twostage.grid.law import Law, TiltedLaws, fit_law, relative_likelihood
+from bayesdebias.twostage.grid.law import Law, fit_law, laws_on, relative_likelihood
 
 _MOST_CELLS = 30_000_000  # entries times nodes; a fit holds about ten such tables
 _MOST_ROUNDS = 10
@@ -31,10 +31,11 @@ class Placed:
     log_peak: float  # the sum of the logs of those largest values
     centre: Floats  # (d,), a typical value
     around: Floats  # values on all sides of it, at which to measure the curvature
+    scale: "Scale | None" = None  # classes and shares have none
 
 
 @dataclass(frozen=True)
-class _Scale:
+class Scale:
     """The map from standardised points to the unknowns: linear, and then each one's link."""
 
     links: list[str]
@@ -43,6 +44,7 @@ class _Scale:
     cube_root: bool = False  # a positive effect is normal on that scale, as a gamma nearly is
 
     def __call__(self, points: Floats) -> Floats:
+        """Map points (K, axes) to values (K, d)."""
         inverses = {"": np.asarray, "log": np.exp, "logit": special.expit}
         linear = points @ self.root.T
         if self.cube_root:  # log (1 + x / 3)³, rounded off where it would reach zero
@@ -80,9 +82,15 @@ def place(entries: Entries, used: Ints, cube_root: bool = False) -> Placed:
     raise undetermined(entries)
 
 
+def retabulated(placed: Placed, entries: Entries, used: Ints) -> Placed:
+    """Tabulate other likelihoods on the same nodes."""
+    new = _tabulated(entries, used, placed.grid, placed.values, placed.centre, placed.around)
+    return replace(new, scale=placed.scale)
+
+
 def marginal_law(entries: Entries, placed: Placed) -> Law:
     """Fit the law of the effects without covariates."""
-    law = fit_law(TiltedLaws(placed.grid, np.empty((len(placed.likelihood), 0))), placed.likelihood)
+    law = fit_law(laws_on(placed.grid, np.empty((len(placed.likelihood), 0))), placed.likelihood)
     if law is None:
         raise undetermined(entries)
     return law
@@ -90,9 +98,8 @@ def marginal_law(entries: Entries, placed: Placed) -> Law:
 
 def is_off_grid(law: Law) -> bool:
     """Tell whether a law has left the grid that was placed for it, which then bounds its spread."""
-    grid = law.family.grid
-    is_placed = grid.start.any()  # classes and shares have their whole range
-    return bool(is_placed and np.diag(law.marginal_moments()[1]).max() > _WIDEST**2)
+    widest = np.diag(law.marginal_moments()[1]).max()
+    return bool(not law.family.grid.is_whole and widest > _WIDEST**2)
 
 
 def undetermined(entries: Entries) -> Declined:
@@ -136,7 +143,7 @@ def _lumps(entries: Entries) -> Floats:
     return members if len(keys) > 1 and separable else apart
 
 
-def _with_outliers(entries: Entries, used: Ints, scale: _Scale, placed: Placed, law: Law) -> Placed:
+def _with_outliers(entries: Entries, used: Ints, scale: Scale, placed: Placed, law: Law) -> Placed:
     for reach in _REACHES[1:]:
         if law.posterior[:, [0, -1]].max() < _PILED:
             break
@@ -145,10 +152,11 @@ def _with_outliers(entries: Entries, used: Ints, scale: _Scale, placed: Placed, 
     return placed
 
 
-def _on_scale(entries: Entries, used: Ints, grid: nodes.NodeGrid, scale: _Scale) -> Placed:
+def _on_scale(entries: Entries, used: Ints, grid: nodes.NodeGrid, scale: Scale) -> Placed:
     steps = np.eye(grid.points.shape[1])
     centre, around = scale(0 * steps)[0], scale(np.vstack([steps, -steps]))
-    return _tabulated(entries, used, grid, scale(grid.points), centre, around)
+    placed = _tabulated(entries, used, grid, scale(grid.points), centre, around)
+    return replace(placed, scale=scale)
 
 
 def _tabulated(
@@ -165,7 +173,7 @@ def _tabulated(
     return Placed(grid, values, relative_likelihood(table), table.max(axis=1).sum(), centre, around)
 
 
-def _from_draws(entries: Entries) -> _Scale:
+def _from_draws(entries: Entries) -> Scale:
     """Make a first guess from the posterior, whose tails may be those of a very wide prior."""
     links = [_link(*pair) for pair in zip(entries.kinds, entries.pooled.T, strict=True)]
     tiny = np.finfo(float).tiny
@@ -184,9 +192,9 @@ def _from_draws(entries: Entries) -> _Scale:
     variances, directions = np.linalg.eigh(correlation)
     free = variances > 1e-10
     if free.all():
-        return _Scale(links, centre, (upper - lower)[:, None] / 2 * covariance_root(correlation))
+        return Scale(links, centre, (upper - lower)[:, None] / 2 * covariance_root(correlation))
     root = linear.std(axis=0)[:, None] * directions[:, free] * np.sqrt(variances[free])
-    return _Scale(links, linear.mean(axis=0), root)
+    return Scale(links, linear.mean(axis=0), root)
 
 
 def _ignores_level(entries: Entries) -> bool:

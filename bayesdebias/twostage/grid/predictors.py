@@ -28,6 +28,8 @@ ENTRIES_PER_SQUARE = 500
 _MOST_SQUARES = 6
 _LEAST_LOG_SPREAD = 0.1
 _LEAST_SKEW = 1.0  # below this, a column and its square come close to its ranks
+# A lagged outcome gives about 0.9, and chance stays well under this with so many pairs.
+_FEEDBACK, _FEWEST_PAIRS = 0.4, 100
 
 
 @dataclass(frozen=True)
@@ -47,41 +49,86 @@ class RowEntries:
         return group_sums(by_row[self.rows], self.entries) / self.sizes[:, None]
 
 
-def known_by_row(second: SecondStage, generated: set[str]) -> Floats:
-    """Gather the second stage's data (n, c) other than the outcome; some may repeat others.
+@dataclass(frozen=True)
+class KnownByRow:
+    """The second stage's data other than the outcome; some columns may repeat others."""
 
-    They are its plain terms, its weights and offset, and what generated terms are multiplied by.
-    """
-    columns = [second.regressors(generated).to_numpy(dtype=float)]
-    if isinstance(second.stage, Regression):
-        rows = second.stage.rows
-        columns += [np.log(np.maximum(rows.weights, _LEAST_WEIGHT)), rows.offset]
-        if isinstance(rows.design, LinearColumns):
-            columns += [slopes.T for slopes in rows.design.slopes.values()]
-        else:
-            columns.append(rows.design.frame.select_dtypes(["number", "bool"]).to_numpy(float))
-    return np.column_stack(columns)
+    terms: Floats  # (n, c): its plain terms, weights, offset and multipliers
+    multipliers: Floats  # (n, m): what the generated variables are multiplied by
+    absorbed: Sequence[Ints]  # the codes (n,) of each effect that it absorbs
+
+    @classmethod
+    def of(cls, second: SecondStage, generated: set[str]) -> "KnownByRow":
+        """Gather them from a second stage in which these names are ``generated``."""
+        terms = [second.regressors(generated).to_numpy(dtype=float)]
+        multipliers = [terms[0][:, :0]]
+        if isinstance(second.stage, Regression):
+            rows = second.stage.rows
+            terms += [np.log(np.maximum(rows.weights, _LEAST_WEIGHT)), rows.offset]
+            if isinstance(rows.design, LinearColumns):
+                multipliers += [slopes.T for slopes in rows.design.slopes.values()]
+            else:
+                frame = rows.design.frame.select_dtypes(["number", "bool"])
+                multipliers.append(
+                    frame.drop(columns=list(generated), errors="ignore").to_numpy(float)
+                )
+        return cls(np.column_stack([*terms, *multipliers]), np.hstack(multipliers), second.effects)
 
 
 def log_precision(entries: Entries, placed: Placed, used: Ints) -> Floats:
-    """Measure how much data each entry has, by its likelihood's curvature at one common value.
-
-    The curvature is that of typical data. The observed data's would repeat the outcomes, in a
-    probit for one, and the law would then count them twice.
-    """
-    assert entries.observers is not None
-    precision = entries.by_entry(np.ones(len(entries.observers)))[used]
-    typical = typical_terms(entries.likelihood, entries.unknowns(placed.centre))
-    if typical is not None:
-        values = (placed.centre, *placed.around)
-        peak, *sides = (np.concatenate(typical(entries.unknowns(value))) for value in values)
-        with np.errstate(invalid="ignore"):
-            drop = peak - np.mean(sides, axis=0)
-        if len(drop) == len(entries.observers) and np.isfinite(drop).all():
-            precision = np.abs(entries.by_entry(drop))[used]
+    """Measure how much data each entry has, by its likelihood's curvature at one common value."""
+    observers = entries.observers
+    assert observers is not None
+    curvatures = typical_curvatures(entries, placed.centre, placed.around)
+    terms, seen = entries.terms({}), observers >= 0
+    with np.errstate(invalid="ignore"):
+        surprises = np.nan_to_num(
+            terms(placed.around[0]) - terms(placed.centre), posinf=0, neginf=0
+        )
+    if feeds_back(curvatures[seen], surprises[seen], observers[seen]):
+        curvatures = np.ones(len(observers))  # or the law would count earlier outcomes twice
+    precision = np.abs(entries.by_entry(curvatures))[used]
     if not precision.any():
         return precision
     return np.log(precision + 0.1 * np.median(precision[precision > 0]))  # some have no data
+
+
+def typical_curvatures(entries: Entries, centre: Floats, around: Floats) -> Floats:
+    """Find the second difference of each observation's log-likelihood; ones if that fails.
+
+    It is that of typical data. The observed data's would repeat the outcomes, in a probit for one.
+    """
+    assert entries.observers is not None
+    typical = typical_terms(entries.likelihood, entries.unknowns(centre))
+    if typical is not None:
+        peak, *sides = (np.concatenate(typical(entries.unknowns(v))) for v in (centre, *around))
+        with np.errstate(invalid="ignore"):
+            drop = 2 * (peak - np.mean(sides, axis=0))
+        if len(drop) == len(entries.observers) and np.isfinite(drop).all():
+            return drop
+    return np.ones(len(entries.observers))
+
+
+def feeds_back(x: Floats, surprises: Floats, owners: Ints) -> bool:
+    """Tell whether a covariate follows the outcome next to it in its entry, as a lag does.
+
+    That is a partial correlation, within entries, of an observation's ``surprises`` with its
+    neighbour's x given its own.
+    """
+    order = np.argsort(owners, kind="stable")
+    columns = np.column_stack([x, surprises])
+    means = group_sums(columns, owners) / np.maximum(np.bincount(owners), 1)[:, None]
+    within = (columns - means[owners])[order]
+    pairs = np.flatnonzero(np.diff(owners[order]) == 0)
+    if len(pairs) < _FEWEST_PAIRS:
+        return False
+    for own, other in ((pairs, pairs + 1), (pairs + 1, pairs)):
+        net = np.column_stack([within[other, 0], within[own, 1]])
+        net -= within[own, :1] @ np.linalg.lstsq(within[own, :1], net)[0]
+        (left, product), (_, unexplained) = net.T @ net
+        if left > 1e-6 * x @ x and product**2 > _FEEDBACK**2 * left * unexplained:
+            return True
+    return False
 
 
 def absorbed_terms(codes: Ints, links: RowEntries, estimates: Floats) -> Floats:
@@ -108,6 +155,16 @@ def design(regressors: Floats, amounts: Sequence[Floats], others: Sequence[Float
     count = min(len(main) // ENTRIES_PER_SQUARE, _MOST_SQUARES)
     bends = [*_squares(main)[:count], *_normal_scores(main)[:count]]
     return whiten(np.column_stack([main, *bends, *others]))
+
+
+def led_by(multipliers: Floats, whitened: Floats) -> tuple[Floats, int]:
+    """Rotate ``whitened`` columns so that the first few span the multipliers; say how many."""
+    leading = whiten(multipliers)
+    if not leading.size:
+        return whitened, 0
+    count = leading.shape[1]
+    rest = np.linalg.svd(whitened.T @ leading)[0][:, count:]
+    return np.column_stack([leading, whiten(whitened @ rest)]), count
 
 
 def _normal_scores(columns: Floats) -> list[Floats]:

@@ -1,13 +1,81 @@
 """Draws of each entry's node from its posterior, with the error in the fitted law."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from bayesdebias.numerics import Floats, Ints
-from bayesdebias.twostage.grid.law import Law
+from bayesdebias._errors import some
+from bayesdebias.numerics import Floats, Ints, ceil_div, safe_scale
+from bayesdebias.twostage.correction.draws import normal_noise
+from bayesdebias.twostage.grid.entries import Declined, Point
+from bayesdebias.twostage.grid.fitting import FittedLaw
+from bayesdebias.twostage.grid.held import held_draws, held_names
+from bayesdebias.twostage.grid.law import Law, fit_law, relative_likelihood, restricted_pull
+from bayesdebias.twostage.grid.placing import undetermined
 
 # A normal error in the coefficients is right only near the fit. Unbounded, a rare one would move
 # an entry with no successes to the end of the grid.
 _MOST_TILT = 2.0
+_MOST_HELD = 0.05  # the share of the estimates' variation that other unknowns may account for
+_LAWS = (40, 120, 5e7)  # draws of the law: the fewest, the most, and a budget of draws times cells
+
+
+def draw_values(fitted: FittedLaw, count: int, rng: np.random.Generator) -> dict[str, Floats]:
+    """Draw the generated values (count, C), over draws of the held unknowns and of the law."""
+    use, placed, law = fitted.use, fitted.placed, fitted.law
+    assert use.entries.observers is not None
+    points = held_draws(use.entries, cost=len(use.entries.observers) * len(placed.values))
+    # Opposite errors in the law go with the same held values, which keeps the two uncorrelated.
+    each = 2 * ceil_div(int(np.clip(_LAWS[2] // law.prior.size, *_LAWS[:2])), 2 * len(points))
+    errors = normal_noise(np.eye(len(law.root)), each * len(points), int(rng.integers(2**31)))
+    levels = np.array_split(stratified_levels(count, len(use.used), rng), len(errors))
+    pull = restricted_pull(law)
+    draws: dict[str, list[Floats]] = {name: [] for name in use.positions}
+    means: dict[str, list[Floats]] = {name: [] for name in use.owners}
+    for number, held in enumerate(points):
+        own = _refitted(fitted, held, pull) if held else law
+        which = range(number * each, (number + 1) * each)
+        nodes = np.vstack([draw_nodes(own, law.root @ errors[r], levels[r]) for r in which])
+        for name, table in use.values(placed.values, held).items():
+            owners = use.owners.get(name, np.zeros(len(table), dtype=int))
+            draws[name].append(table[np.arange(len(table)), nodes[:, owners]])
+            if name in means:
+                finite = np.where(np.isfinite(table), table, 0.0)
+                means[name].append(np.einsum("ck,ck->c", own.posterior[owners], finite))
+    for name, by_point in means.items():
+        _refuse_entangled(name, np.array(by_point), held_names(use.entries))
+    made = {name: np.vstack(parts) for name, parts in draws.items()}
+    return made | {name: recentred(made[name], np.mean(means[name], axis=0)) for name in means}
+
+
+def recentred(draws: Floats, means: Floats) -> Floats:
+    """Give draws (S, C) these ``means``, by drawing them towards one end of their range.
+
+    Averaging over errors in the law would flatten it, and take 2 to 4% off a slope at 400 entries.
+    Whole numbers, such as a class, are left so; their law has no tails to flatten.
+    """
+    if np.array_equal(draws, np.rint(draws)) or not np.isfinite(draws).all():
+        return draws
+    present = draws.mean(axis=0)
+    end = np.where(means < present, draws.min(), draws.max())
+    share = np.abs(means - present) / safe_scale(np.abs(end - present))
+    return draws + np.minimum(share, 1) * (end - draws)
+
+
+def _refitted(fitted: FittedLaw, held: Point, pull: Floats) -> Law:
+    use, placed, law = fitted.use, fitted.placed, fitted.law
+    likelihood = relative_likelihood(use.entries.tabulate(placed.values, held, use.used))
+    found = fit_law(law.family, likelihood, law.coefficients, pull, law.root)
+    if found is None:
+        raise undetermined(use.entries)
+    return found
+
+
+def _refuse_entangled(name: str, means: Floats, held: Sequence[str]) -> None:
+    """Decline if the held unknowns, and so their prior, move the entries against each other."""
+    relative = means - means.mean(axis=1, keepdims=True)
+    if relative.var(axis=0).mean() > _MOST_HELD * relative.mean(axis=0).var():
+        raise Declined(f"the data do not separate {name!r} from {some(held)}")
 
 
 def stratified_levels(count: int, entries: int, rng: np.random.Generator) -> Floats:
@@ -21,7 +89,7 @@ def stratified_levels(count: int, entries: int, rng: np.random.Generator) -> Flo
 
 def draw_nodes(law: Law, error: Floats, levels: Floats) -> Ints:
     """Draw nodes (S, J) at uniform ``levels`` (S, J), with ``error`` in the law's coefficients."""
-    tilt = law.family.exponent(error)
+    tilt = law.exponent.change(error)
     tilt -= np.einsum("jk,jk->j", tilt, law.posterior)[:, None]
     weights = np.exp(np.clip(tilt, -_MOST_TILT, _MOST_TILT, out=tilt), out=tilt)
     weights *= law.posterior

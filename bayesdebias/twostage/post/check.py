@@ -10,8 +10,10 @@ from bayesdebias.results import About, Result, Trial
 from bayesdebias.twostage._fit import fit_treatment, plug_in_estimate
 from bayesdebias.twostage.correction.chunks import DrawChunks
 from bayesdebias.twostage.correction.draws import Values
-from bayesdebias.twostage.post.first_stages import FirstStageSampler, first_stage_sampler
+from bayesdebias.twostage.post.first_stages import first_stage_sampler
 from bayesdebias.twostage.post.fitted import FittedFormula
+from bayesdebias.twostage.post.grid_stages import NewGridStage
+from bayesdebias.twostage.post.new_stage import FirstStageSampler
 from bayesdebias.twostage.post.outcomes import OutcomeLaw, cluster_codes
 
 _TRUTH_DRAWS = 100  # their mean regression is the truth to a tenth of a standard error
@@ -33,8 +35,7 @@ class Simulator:
         sampler = first_stage_sampler(fitted)
         if fitted.second.generated_outcomes:
             rng = stream(fitted.options.seed, 6)
-            signs = np.ones(formula.sample.nobs)
-            drawn = (sampler(rng, signs).truth for _ in range(_TRUTH_DRAWS))
+            drawn = (_true_values(sampler, rng, formula.sample.nobs) for _ in range(_TRUTH_DRAWS))
             truth = np.mean([_regression_on(fitted, values) for values in drawn], axis=0)
             return cls(fitted, sampler, None, truth)
         columns = formula.columns(fitted.second.terms, fitted.summaries)
@@ -58,7 +59,7 @@ class Simulator:
             second, first.generated, fitted.draws_are_truth, first.overlap, options, log
         )
         nobs = formula.sample.nobs
-        about = About("", "", warnings=log.messages)
+        about = About("", "", warnings=[*first.warnings, *log.messages])
         intervals = found.intervals(second.terms)
         fit = Result(second.terms, found.params, found.cov, nobs=nobs, about=about, **intervals)
         params, cov = plug_in_estimate(second, options.dependence)
@@ -70,6 +71,12 @@ class Simulator:
         ways = cluster_codes(self.fitted.options.dependence) if self.fitted.overlap else []
         codes = ways[0] if ways else np.arange(self.fitted.formula.sample.nobs)
         return rng.choice([-1.0, 1.0], codes.max() + 1)[codes]
+
+
+def _true_values(sampler: FirstStageSampler, rng: np.random.Generator, nobs: int) -> Values:
+    if isinstance(sampler, NewGridStage):  # whose whole simulation costs a fit
+        return sampler.truth(rng)
+    return sampler(rng, np.ones(nobs)).truth
 
 
 def _regression_on(fitted: FittedFormula, truth: Values) -> Floats:

@@ -13,26 +13,14 @@ from bayesdebias.twostage.correction.estimates import Estimated, shifted
 from bayesdebias.twostage.correction.stage import Overlap
 from bayesdebias.twostage.correction.theorem import draw_covariance
 from bayesdebias.twostage.post.fitted import FittedFormula
+from bayesdebias.twostage.post.grid_stages import NewGridStage
+from bayesdebias.twostage.post.new_stage import FirstStageSampler, NewFirstStage
 from bayesdebias.twostage.post.true_effects import NOISE_DRAWS, EffectLaw, fit_laws, noise_variance
 from bayesdebias.twostage.second.shrunk_table import prior_of_table
 
 # The share of its prior variance that an entry's data remove. With less, as where a field is
 # predicted and not measured, dividing by it would magnify the draws' own error.
 _LEAST_LEARNT = 0.05
-
-
-@dataclass(frozen=True)
-class NewFirstStage:
-    """One simulated first stage."""
-
-    truth: Values  # by row
-    plug_in: Generated
-    generated: Generated  # what the correction uses
-    overlap: Overlap | None = None
-
-
-# ``signs`` flip each row's errors, in both stages alike where they share the row.
-FirstStageSampler = Callable[[np.random.Generator, Floats], NewFirstStage]
 
 
 def first_stage_sampler(fitted: FittedFormula) -> FirstStageSampler:
@@ -42,6 +30,9 @@ def first_stage_sampler(fitted: FittedFormula) -> FirstStageSampler:
     covariates = fitted.second.regressors(set(given.point)).to_numpy(dtype=float)
     if isinstance(generated, Parametric):
         return _NewParameters.of(generated, fitted.overlap, covariates)
+    assert isinstance(given, Sampled)
+    if fitted.grid is not None and (on_grid := NewGridStage.of(fitted.grid, given)):
+        return on_grid
     estimates = _behind_prior(generated, fitted) if fitted.draws_are_truth else generated
     if estimates is None:
         if fitted.second.generated_outcomes:
@@ -55,7 +46,6 @@ def first_stage_sampler(fitted: FittedFormula) -> FirstStageSampler:
             "hold, but not a bias in that distribution."
         )
         return _PosteriorDraw(given, generated)
-    assert isinstance(given, Sampled)
     laws = fit_laws(estimates, covariates, fitted.second.effects)
     return _NewEstimates(
         estimates, given, _pass_through(given, estimates), laws, fitted.draws_are_truth

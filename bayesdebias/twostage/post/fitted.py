@@ -8,6 +8,7 @@ from bayesdebias.numerics import Floats
 from bayesdebias.twostage._fit import FitOptions, true_summaries
 from bayesdebias.twostage.correction.draws import Generated, Values
 from bayesdebias.twostage.correction.stage import Overlap
+from bayesdebias.twostage.grid import Refitted
 from bayesdebias.twostage.second.formula import Formula
 from bayesdebias.twostage.second.glm import Regression
 from bayesdebias.twostage.second.second_stage import SecondStage
@@ -24,6 +25,7 @@ class FittedFormula:
     options: FitOptions
     params: Floats
     prior_draws: Mapping[str, Floats]  # of the whole variables, if the prior was trusted
+    grid: Refitted | None = None
 
     @property
     def formula(self) -> Formula:

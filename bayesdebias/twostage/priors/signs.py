@@ -164,7 +164,7 @@ def shared_errors(likelihood: Likelihood, inputs: PriorInputs) -> list[str]:
     return []
 
 
-def sorted_effects(likelihood: Likelihood, trusted: bool, seed: int) -> list[str]:
+def sorted_effects(likelihood: Likelihood, trusted: bool, freed: set[str], seed: int) -> list[str]:
     """Warn if two crossed sets of effects go together across the observations.
 
     Under independent priors that are right, a posterior draw shows no more sorting than a shuffle.
@@ -183,7 +183,7 @@ def sorted_effects(likelihood: Likelihood, trusted: bool, seed: int) -> list[str
         "trusted must allow for, so the estimates are biased. Put in the mean of each prior what "
         "explains that sorting."
         for pair in pairs
-        if trusted or _is_shrunk(likelihood.draws(pair[1]))
+        if trusted or (pair[1] not in freed and _is_shrunk(likelihood.draws(pair[1])))
         if any(_is_sorted(likelihood, name, pair, seed) for name in likelihood.observed)
     ]
 

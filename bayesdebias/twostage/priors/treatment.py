@@ -8,7 +8,7 @@ from bayesdebias.numerics import Dependence, Floats
 from bayesdebias.twostage.correction.draws import Generated, Sampled
 from bayesdebias.twostage.correction.stage import Overlap
 from bayesdebias.twostage.first.shared_observations import Table
-from bayesdebias.twostage.grid import Declined
+from bayesdebias.twostage.grid import Declined, Refitted
 from bayesdebias.twostage.second.second_stage import SecondStage
 
 
@@ -41,3 +41,4 @@ class PriorTreatment:
     shared_rows: int = 0
     several_sets: bool = False  # of effects, which the data must tell apart
     prior_draws: Mapping[str, Floats] = field(default_factory=dict)  # if it is trusted, for `check`
+    grid: Refitted | None = None  # likewise
