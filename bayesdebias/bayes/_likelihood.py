@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -56,6 +57,13 @@ class Likelihood:
     point: Point
     _whole: ModelGraph  # before any cut
     _cuts: Mapping[str, Any]
+
+    def __getstate__(self) -> bytes:
+        """Pack the model, which is beyond plain pickle and joblib's own."""
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(cloudpickle.loads(state))
 
     @cached_property
     def descendants(self) -> tuple[str, ...]:

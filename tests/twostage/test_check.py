@@ -2,7 +2,6 @@
 
 import pickle
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,7 +104,7 @@ def test_a_check_on_the_grid_draws_new_data_and_the_users_posterior_means():
     formula, data, first = counts("uniform", np.random.default_rng(0), 2000)
     fit = bd.two_stage(formula, data, first=first)
     assert fit.diagnostics["route"] == "grid"
-    simulator = pickle.loads(cloudpickle.dumps(fit._simulator()))
+    simulator = pickle.loads(pickle.dumps(fit))._simulator()
     new = simulator.first_stage(np.random.default_rng(1), np.ones(2000))
     truth, means = new.truth["effect"], new.plug_in.point["effect"]
     assert truth.std() == pytest.approx(data["truth"].std(), rel=0.08)
@@ -123,6 +122,23 @@ def test_a_check_on_the_grid_shows_the_plug_in_failing(formula, term):
     found = fit.check(3).loc[term]
     assert found["plug_in_bias"] == pytest.approx((fit.plug_in.params - fit.params)[term], rel=0.5)
     assert abs(found["bias"]) < 2 * fit.std_errors[term]
+
+
+def test_a_check_on_the_grid_refuses_data_that_were_set_since_the_fit():
+    pm = import_pymc()
+    rng = np.random.default_rng(0)
+    truth = rng.beta(3, 5, 200)
+    wins = rng.binomial(10, truth)
+    with pm.Model(coords={"group": range(200)}) as model:
+        chance = pm.Beta("effect", 1, 1, dims="group")
+        pm.Binomial("wins", pm.Data("trials", np.full(200, 10)), chance, observed=wins)
+    first = paired(model, effect=(["group"], rng.beta(1 + wins, 11 - wins, (400, 200))))
+    data = pd.DataFrame({"group": range(200), "y": rng.normal(truth, 0.1)})
+    fit = bd.two_stage("y ~ effect", data, first=first)
+    for trials in (np.full(200, 30), np.full(5, 10)):
+        pm.set_data({"trials": trials}, model)
+        with pytest.raises(bd.InputError, match="Set the data back"):
+            fit.check(2)
 
 
 def test_a_likelihood_without_a_sampler_keeps_its_data_and_says_so():

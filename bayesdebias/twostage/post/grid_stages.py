@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesdebias._errors import WarningLog
+from bayesdebias._errors import InputError, WarningLog
 from bayesdebias.bayes import draw_data
 from bayesdebias.numerics import Floats
 from bayesdebias.twostage.correction.draws import Sampled, Values
 from bayesdebias.twostage.grid import FittedLaw, Refitted, replace_prior
-from bayesdebias.twostage.grid.entries import Entries, Point
+from bayesdebias.twostage.grid.entries import Declined, Entries, Point
 from bayesdebias.twostage.grid.held import held_names
 from bayesdebias.twostage.grid.law import relative_likelihood
 from bayesdebias.twostage.post.new_stage import NewFirstStage
@@ -30,6 +30,11 @@ class NewGridStage:
     @classmethod
     def of(cls, found: Refitted, given: Sampled) -> "NewGridStage | None":
         """Learn how the user's posterior follows the data; None if PyMC cannot draw new data."""
+        if not all(map(_has_its_data, found.laws)):
+            raise InputError(
+                "The first stage's model has other data than when it was fitted, as after "
+                "pm.set_data. Set the data back before calling check()."
+            )
         if draw_data(found.laws[0].use.entries.likelihood, {}, np.random.default_rng(0)) is None:
             return None
         return cls(found, [_UsersPrior.of(fitted, given) for fitted in found.laws])
@@ -69,6 +74,15 @@ class NewGridStage:
     def _by_row(self, unknowns: Point) -> Values:
         whole = self.found.laws[0].use.entries.likelihood.generated(unknowns)
         return {n: whole[n][v.entries][v.index] for n, v in self.found.generated.variables.items()}
+
+
+def _has_its_data(fitted: FittedLaw) -> bool:
+    """Tell whether the model, which shares its data with the user's, still gives the same table."""
+    try:
+        table = fitted.use.entries.tabulate(fitted.placed.values, {}, fitted.use.used)
+    except (Declined, ValueError, IndexError, AssertionError):
+        return False
+    return np.allclose(relative_likelihood(table), fitted.placed.likelihood)
 
 
 def _draw_entries(fitted: FittedLaw, rng: np.random.Generator) -> Floats:
