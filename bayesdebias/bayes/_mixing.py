@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import fft, special, stats
+from scipy import fft, special
 
 from bayesdebias._errors import WarningLog, some
 from bayesdebias.numerics import Floats, Ints, ceil_div
@@ -121,9 +121,13 @@ def _halves(chains: Floats) -> Floats:
 def _normal_scores(halves: Floats) -> Floats:
     """Apply equation 14 to the ranks among all of an entry's draws."""
     count = halves[0].size
-    doubled = (2 * stats.rankdata(halves.reshape(-1, count), axis=1)).astype(int)
     scores = special.ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
-    return scores[doubled - 2].reshape(halves.shape)
+    found = np.empty((len(halves), count))
+    for row, draws in zip(found, halves.reshape(-1, count), strict=True):
+        order = np.argsort(draws)  # SciPy's ranks sort stably, which takes several times as long
+        edges = np.flatnonzero(np.r_[True, draws[order[1:]] != draws[order[:-1]], True])
+        row[order] = np.repeat(scores[edges[:-1] + edges[1:] - 1], np.diff(edges))
+    return found.reshape(halves.shape)
 
 
 def _rhat(halves: Floats) -> Floats:

@@ -131,10 +131,12 @@ def is_skewed(variable: Variable, order: Ints) -> bool:
     trends = np.linalg.qr(np.vander(np.linspace(-1, 1, len(free)), 3, increasing=True))[0]
     first, second = (_skewness(half) @ trends for half in np.array_split(draws, 2))
     signal = (first @ second - np.square(first - second).sum()) / len(free)
+    if signal * _assumed_shrinkage(draws) <= _SKEWED**2:
+        return False
     # With few parameters behind the entries, the bias is small beside the standard error.
     scores = stats.norm.ppf((stats.rankdata(draws, axis=0) - 0.5) / len(draws))
     independent = 2 / safe_scale(np.square(scores).mean(axis=1).var())
-    return bool(signal * _assumed_shrinkage(draws) > _SKEWED**2 and signal * independent > 1)
+    return bool(signal * independent > 1)
 
 
 def shared_errors(likelihood: Likelihood, inputs: PriorInputs) -> list[str]:
@@ -318,4 +320,5 @@ def _correlations(one: Floats, other: Floats) -> Floats:
 
 def _skewness(draws: Floats) -> Floats:
     centred = draws - draws.mean(axis=0)
-    return (centred**3).mean(axis=0) / safe_scale(centred.var(axis=0) ** 1.5)
+    squares = centred**2
+    return (squares * centred).mean(axis=0) / safe_scale(squares.mean(axis=0) ** 1.5)
