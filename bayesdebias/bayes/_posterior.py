@@ -12,7 +12,7 @@ from bayesdebias._errors import ConvergenceError, InputError, WarningLog, neares
 from bayesdebias.bayes import _bambi
 from bayesdebias.bayes._arviz import group_of
 from bayesdebias.bayes._mixing import check_mixing
-from bayesdebias.bayes._runtime import import_pymc, quiet
+from bayesdebias.bayes._runtime import import_pymc, import_pytensor, quiet
 from bayesdebias.bayes._stan import load_draws
 from bayesdebias.bayes._variables import (
     Origin,
@@ -267,7 +267,9 @@ def _sample(given: Any, model: Any, seed: int, draws: int, progress: bool) -> An
         "progressbar": False,
         "compute_convergence_checks": False,
     }
-    with quiet(), single_thread(), status("Sampling the first stage", progress):
+    # With fast math, Numba's code rounds differently when it is fresh and when it is cached.
+    exact = import_pytensor().config.change_flags(numba__fastmath=False)
+    with quiet(), single_thread(), exact, status("Sampling the first stage", progress):
         model = private_copy(model)
         kept = model.free_RVs if _bambi.is_bambi(given) else model.unobserved_RVs
         check_size(

@@ -10,7 +10,7 @@ from bayesdebias._errors import WarningLog
 from bayesdebias.bayes._arviz import to_container
 from bayesdebias.bayes._mixing import rhat_and_size
 from bayesdebias.bayes._posterior import read_posterior
-from bayesdebias.bayes._runtime import import_arviz, import_pymc, quiet
+from bayesdebias.bayes._runtime import import_arviz, import_pymc, import_pytensor, quiet
 
 
 def chains(correlation=0.0):
@@ -103,8 +103,14 @@ def test_sampling_is_fixed_by_the_seed(monkeypatch):
 
 def test_pymcs_own_sampler_is_asked_for_whatever_is_installed(monkeypatch):
     pm, asked = import_pymc(), {}
-    monkeypatch.setattr(pm, "sample", lambda **options: asked.update(options) or chains())
+
+    def sample(**options):
+        asked.update(options, fast_math=import_pytensor().config.numba__fastmath)
+        return chains()
+
+    monkeypatch.setattr(pm, "sample", sample)
     with pm.Model() as model:
         pm.Normal("a", np.zeros(3))
     read(model)
     assert asked["nuts_sampler"] == "pymc"
+    assert not asked["fast_math"]
