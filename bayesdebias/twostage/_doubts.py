@@ -1,6 +1,7 @@
 """The warnings that a fitted second stage raises."""
 
 import numpy as np
+from scipy import special
 
 from bayesdebias._errors import WarningLog, some
 from bayesdebias.numerics import Dependence, Floats, group_sums
@@ -11,6 +12,7 @@ from bayesdebias.twostage.second.second_stage import SecondStage
 
 # Clustering must widen an error by more than this, beyond chance, to cost 95% four points.
 _WIDER = 1.15
+_CHANCE = 0.001  # that a clustered variance is so large for a term whose errors are independent
 # Absorbed noise, as a share of a regressor's variation; a single step errs by about as much.
 _MOST_ABSORBED = 0.05
 
@@ -60,10 +62,13 @@ def _warn_of_clusters(
     second: SecondStage, inference: Inference, groups: list[Dependence], log: WarningLog
 ) -> None:
     variances = np.maximum(np.diag(inference.cov), np.finfo(float).tiny)
-    for group, clustered in zip(groups, inference.other_variances, strict=True):
+    for k, (group, clustered) in enumerate(zip(groups, inference.other_variances, strict=True)):
         count = _groups_behind(second, group)
         ratios = np.sqrt(np.maximum(clustered, 0) / variances)
         larger = ratios > _WIDER + 2 / np.sqrt(count)  # the noise in a clustered estimate
+        if inference.other_dofs:  # fewer still, where a few groups have most of the leverage
+            dof = inference.other_dofs[k]
+            larger &= ratios**2 > special.chdtri(dof, _CHANCE) / dof
         if larger.any():
             log.warn(
                 f"Errors are correlated within {group.column!r}: clustering would make the "

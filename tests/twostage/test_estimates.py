@@ -9,6 +9,7 @@ from scipy.sparse.linalg import aslinearoperator
 import bayesdebias as bd
 from bayesdebias.twostage.correction.estimates import Estimated, Sensitivity
 from bayesdebias.twostage.correction.reliability import true_variance
+from models.designs.second_stages import unequal_groups
 from tests.twostage.designs import assert_same_numbers, published, table_of
 
 FORMULA = "y ~ quality + w"
@@ -42,6 +43,12 @@ def test_it_is_the_textbook_correction(rows, downweight, power):
     weights = (spread / (spread + noise[data["school"]])) ** power
     assert fit.params["quality"] == pytest.approx(textbook(data, noise, weights), rel=1e-9)
     assert fit.diagnostics["downweighted"] is bool(downweight)
+
+
+def test_a_few_heavy_groups_do_not_feign_correlated_errors():
+    for seed in (46, 48, 52):  # in each, clustering widens an error by half or more
+        fit = unequal_groups(np.random.default_rng(seed), several_rows=True).fit
+        assert not fit.diagnostics["warnings"]
 
 
 def test_the_spread_behind_the_weights_is_the_true_one():

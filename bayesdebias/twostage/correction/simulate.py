@@ -46,6 +46,7 @@ class Inference:
     doubts: frozenset[Doubt]
     dof: Floats | None = None
     tests: Mapping[int, InvertedTest] = field(default_factory=dict)  # by position
+    other_dofs: Sequence[Floats] = ()  # of ``other_variances``, if they are known
     std_error: str = ""  # for the summary, as are the facts
     facts: Mapping[str, str] = field(default_factory=dict)
     # By position, the estimates without reliability weights that differ clearly from those with.

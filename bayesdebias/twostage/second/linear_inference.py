@@ -75,6 +75,7 @@ def infer_linear(
         frozenset(),
         dof,
         tests,
+        other_dofs=[small.dof for small in smalls[1:]],
         unweighted={} if plain is None else _unweighted(fit, stage, plain, dependences, cov),
     )
 
