@@ -8,7 +8,6 @@ Run: python -m models.first_stages
 """
 
 import functools
-import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -60,12 +59,12 @@ def equal_groups(rng, sigma=None):
     return groups(rng, np.full(400, 4), sigma=sigma, control=False)
 
 
-def counties(rng, correlation=0.0):
+def counties(rng, correlation=0.0, error=0.3):
     """85 counties of 1 to 116 houses, with about the sizes and scales of the radon survey."""
     levels = stats.norm.ppf((np.arange(85) + 0.5) / 85)
     sizes = np.exp(1.7 + 1.15 * levels).round().clip(1, 116).astype(int)
     sizes[-1] = 116
-    return groups(rng, sizes, correlation, spread=0.45, error=0.3, control=correlation > 0)
+    return groups(rng, sizes, correlation, spread=0.45, error=error, control=correlation > 0)
 
 
 def size_tied(rng):
@@ -288,19 +287,27 @@ def three_priors(rng):
 
 
 def estimates(make, rng):
-    """Give the first term's error by default, and when the prior is trusted."""
+    """Give the slope by default, with unsquared weights, and when the prior is trusted."""
     case = make(rng)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", bd.BayesDebiasWarning)
-        fit = case.fit()
-    term = next(iter(case.truth))
-    found = {"default": fit.params[term], "trusting the prior": fit.trusting_prior.params[term]}
-    return {name: value - case.truth[term] for name, value in found.items()}
+    fit = case.fit()
+    unsquared = case.fit(downweight="reliability") if fit.diagnostics.get("downweighted") else fit
+    return [one.params["u"] for one in (fit, unsquared, fit.trusting_prior)]
+
+
+def spread_ratios(slopes):
+    """Compare the spreads of `estimates` (samples, 3) with the last, by sd and by outer deciles."""
+    sd, robust = slopes.std(axis=0), np.ptp(np.quantile(slopes, [0.1, 0.9], axis=0), axis=0)
+    return {
+        "sd, trusting the prior": sd[2],
+        "ratio": sd[0] / sd[2],
+        "robust ratio": robust[0] / robust[2],
+        "robust ratio, not squared": robust[1] / robust[2],
+    }
 
 
 def main(argv=None):
     """Print the slope under three priors, and its spread where the prior is right."""
-    args = options(__doc__, 400).parse_args(argv)
+    args = options(__doc__, 1000).parse_args(argv)
     fits = three_priors(np.random.default_rng(args.seed))
     columns = {
         name: [fit.plug_in.params["u"], fit.params["u"], fit.std_errors["u"]]
@@ -311,17 +318,18 @@ def main(argv=None):
         "400 groups of four": equal_groups,
         "The same, with the noise scale stated": functools.partial(equal_groups, sigma=1.0),
         "85 counties of 1 to 116 houses": counties,
+        "The same, with less noise in the outcome": functools.partial(counties, error=0.1),
     }
     rows = {}
     for name, make in designs.items():
         job = functools.partial(estimates, make)
-        # With equal groups the two estimates move together, so their ratio needs fewer samples.
-        count = args.replications if make is counties else -(-args.replications // 4)
-        errors = pd.DataFrame(replicate(job, count, args.seed, args.jobs))
-        spread = (errors.quantile(0.9) - errors.quantile(0.1)) / (2 * stats.norm.ppf(0.9))
-        sd = errors.std()
-        ratios = [one["default"] / one["trusting the prior"] for one in (sd, spread)]
-        rows[name] = {**sd, "ratio": ratios[0], "ratio of robust spreads": ratios[1]}
+        count = args.replications if make is counties else -(-args.replications * 2 // 5)
+        slopes = np.array(replicate(job, count, args.seed, args.jobs))
+        resampled = np.random.default_rng(args.seed).choice(slopes, (200, len(slopes)))
+        rows[name] = spread_ratios(slopes)
+        rows[f"  its Monte Carlo error, {count} samples"] = pd.DataFrame(
+            map(spread_ratios, resampled)
+        ).std()
     show("Spread of the slope under a prior that is right", pd.DataFrame(rows).T, 3)
 
 

@@ -65,6 +65,19 @@ def per_standard_deviation(rng):
     return _sample(bd.two_stage("y ~ scale(u)", data, first=first), effects.std(ddof=1))
 
 
+def shrunk_table(rng, count=100, has_control=True):
+    """Fit posterior means of unequal precision, whose prior may lack the control."""
+    w = rng.normal(size=count)
+    effects, errors = rng.normal(0.3 * w, 0.4), np.exp(rng.normal(-1, 0.5, count))
+    mean, variance = (0.3 * w, 0.4**2) if has_control else (0.0, 0.5**2)
+    kept = variance / (variance + errors**2)
+    shrunk = mean + kept * (rng.normal(effects, errors) - mean)
+    table = pd.DataFrame({"id": range(count), "u": shrunk, "se": errors * np.sqrt(kept)})
+    first = bd.FirstStage.from_estimates(table, id="id", estimate="u", std_error="se")
+    data = pd.DataFrame({"id": range(count), "w": w, "y": rng.normal(effects, 0.5)})
+    return _sample(bd.two_stage("y ~ u + w", data, first=first, pooled=True), 0.0)
+
+
 def design_c(rng):
     """Fit counts on a probability that a spline predicts, with the default correction."""
     data = twostage_table1.design_c(rng, 500)
@@ -110,6 +123,13 @@ DESIGNS = [
     ),
     Design(f"{_TABLE}: 12 clusters", "u", few_clusters),
     Design(f"{_TABLE}: the effect per standard deviation", "scale(u)", per_standard_deviation),
+    Design(f"{_TABLE}: 100 shrunk estimates, whose prior has the control", "w", shrunk_table),
+    Design(
+        f"{_TABLE}: 100 shrunk estimates, whose prior omits the control",
+        "w",
+        functools.partial(shrunk_table, has_control=False),
+        violated=True,
+    ),
     Design("two_stage, from_ols: the paper's design C, 500 rows", "p", design_c),
     Design(
         "two_stage, Objective: the paper's design D, 500 periods, median correction",
