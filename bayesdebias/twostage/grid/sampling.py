@@ -54,9 +54,9 @@ def recentred(draws: Floats, means: Floats) -> Floats:
     Averaging over errors in the law would flatten it, and take 2 to 4% off a slope at 400 entries.
     Whole numbers, such as a class, are left so; their law has no tails to flatten.
     """
-    if np.array_equal(draws, np.rint(draws)) or not np.isfinite(draws).all():
-        return draws
     present = draws.mean(axis=0)
+    if np.array_equal(draws[0], np.rint(draws[0])) or not np.isfinite(present).all():
+        return draws
     end = np.where(means < present, draws.min(), draws.max())
     share = np.abs(means - present) / safe_scale(np.abs(end - present))
     return draws + np.minimum(share, 1) * (end - draws)

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from bayesdebias.numerics import Floats, Ints
+from bayesdebias.numerics import Floats, Ints, ceil_div
 from bayesdebias.twostage.grid.nodes import FREE, NodeGrid, bumps
 
 # Prior standard deviations. Skew and tails are the commonest departures from a normal.
@@ -25,6 +25,7 @@ _HALF, _KNEE = 2048, 4.0
 _LEVELS = np.arange(1 - _HALF, _HALF) / _HALF
 _KNOTS = _KNEE * _LEVELS / (1 - np.abs(_LEVELS))
 _BUMPS = bumps(_KNOTS)
+_COARSE = 8  # the information needs less accuracy than the score, so takes every eighth knot
 _NUDGE = 1e-5
 _MOST_LOG = 20.0  # keeps a wild trial step finite
 
@@ -130,8 +131,10 @@ class ShiftedExponent:
 
     def covariance(self, laws: Floats) -> Floats:
         """Sum over entries the covariance (p, p) of the derivatives under laws (J, K)."""
-        derivatives, laws_on_knots = self._derivatives, self._on_knots(laws)
-        means, *products = np.split(laws_on_knots @ self._products, 3, axis=1)
+        derivatives = self._derivatives[_COARSE // 2 :: _COARSE]
+        laws_on_knots = self._on_knots(laws, _COARSE)
+        by_each = [derivatives, *(derivatives * derivatives[:, [a]] for a in range(2))]
+        means, *products = np.split(laws_on_knots @ np.hstack(by_each), 3, axis=1)
         designs = (self.design / self.sd[:, None], self.design)
         rows = []
         for a, x in enumerate(designs):
@@ -142,10 +145,11 @@ class ShiftedExponent:
         shape = (derivatives.T * laws_on_knots.sum(axis=0)) @ derivatives - means.T @ means
         return np.block([[upper], [upper[:, len(upper) :].T, shape[2:, 2:]]])
 
-    def _on_knots(self, weights: Floats) -> sparse.csr_array:
+    def _on_knots(self, weights: Floats, stride: int = 1) -> sparse.csr_array:
         count, nodes = weights.shape
         starts = np.arange(count + 1, dtype=np.int32) * nodes
-        return sparse.csr_array((weights.ravel(), self.knots.ravel(), starts), (count, len(_KNOTS)))
+        shape = (count, ceil_div(len(_KNOTS), stride))
+        return sparse.csr_array((weights.ravel(), self.knots.ravel() // stride, starts), shape)
 
     @cached_property
     def _table(self) -> tuple[Floats, Floats]:
@@ -162,9 +166,3 @@ class ShiftedExponent:
             for step in _NUDGE * np.eye(2)
         ]
         return np.column_stack([-slope, -slope * _KNOTS, *by_smooth, _BUMPS])
-
-    @cached_property
-    def _products(self) -> Floats:
-        """The derivatives, and their products with the first two."""
-        derivatives = self._derivatives
-        return np.hstack([derivatives, *(derivatives * derivatives[:, [a]] for a in range(2))])
