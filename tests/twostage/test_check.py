@@ -9,6 +9,7 @@ import pytest
 import bayesdebias as bd
 from bayesdebias.bayes._runtime import import_pymc
 from models.designs.discrete_first_stages import counts, item_responses, paired
+from models.first_stages import correlated
 from tests.twostage.designs import NOISE, Schools, endogenous, published, table_of
 
 
@@ -84,6 +85,12 @@ def test_a_trusted_prior_that_omits_a_control_fails_its_check():
     default = bd.two_stage("y ~ skill + w", schools.data, first=first).check(10).loc["w"]
     assert abs(default["bias"]) < 0.06
     assert default["plug_in_bias"] == pytest.approx(0.23, abs=0.07)
+
+
+def test_a_trusted_prior_that_links_two_variables_is_not_divided_out_one_by_one():
+    fit = correlated(np.random.default_rng(0)).fit(pooled=True)
+    with pytest.raises(bd.InputError, match="nothing to simulate"):
+        fit.check(2)
 
 
 @pytest.mark.parametrize("formula", ["y ~ quality + w", "y ~ quality + w | town"])

@@ -267,18 +267,60 @@ def test_a_covariate_that_goes_with_the_effects_gets_its_fixed_effects_coefficie
     assert held.likelihood.point["on_size"] == pytest.approx(0.3, abs=0.06)
 
 
-def test_a_lagged_outcome_keeps_its_posterior_and_is_not_taken_for_precision():
-    rng = np.random.default_rng(0)
-    truth, states = rng.normal(size=500), [rng.binomial(1, 0.5, 500)]
-    for _ in range(8):
-        states.append(rng.binomial(1, special.expit(truth + states[-1])))
+def lagged_counts(rng, order):
+    """A stationary panel, whose lag's coefficient a prior without the first count has bent."""
+    truth, counts = 0.5 * rng.normal(size=500), [np.zeros(500)]
+    for _ in range(16):
+        counts.append(rng.poisson(np.exp(0.2 + truth + 0.4 * np.log1p(counts[-1]))))
+    now, before = np.ravel(counts[-6:])[order], np.log1p(counts[-7:-1]).ravel()[order]
     with pm.Model(coords={"school": range(500)}) as model:
-        index = pm.Normal("effect", dims="school") + pm.Flat("lag") * np.array(states[:-1])
-        pm.Bernoulli("state", logit_p=index, observed=states[1:])
-    first = paired(model, effect=(["school"], near(rng, truth, 0.5)), lag=([], near(rng, 1, 0.05)))
-    fit = assert_near_oracle("y ~ effect", schools(rng, truth), first, 0.2)
-    assert held_of(fit).likelihood.point["lag"] == pytest.approx(1, abs=0.01)
-    assert fit._live.grid.laws[0].law.family.covariates.size == 0
+        index = pm.Normal("effect", dims="school")[order % 500] + pm.Flat("lag") * before
+        pm.Poisson("counts", pm.math.exp(0.2 + index), observed=now)
+    draws = {"effect": (["school"], near(rng, 0.6 * truth, 0.3)), "lag": ([], near(rng, 0.6, 0.03))}
+    return "y ~ effect", schools(rng, truth), paired(model, **draws)
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+def test_a_lags_coefficient_is_refitted_given_the_first_outcome(direction):
+    order = np.arange(3000)[::direction]
+    fit = assert_near_oracle(*lagged_counts(np.random.default_rng(0), order), 0.1)
+    assert held_of(fit).likelihood.point["lag"] == pytest.approx(0.4, abs=0.07)
+
+
+@pytest.mark.filterwarnings("ignore::bayesdebias.InferenceWarning")
+def test_a_lag_in_shuffled_rows_is_declined_with_the_remedy():
+    rng = np.random.default_rng(0)
+    formula, data, first = lagged_counts(rng, rng.permutation(3000))
+    fit = bd.two_stage(formula, data, first=first)
+    assert fit.diagnostics["route"] == "prior"
+    assert "not sorted by time" in " ".join(str(fit.summary()).split())
+
+
+def test_feedback_outside_an_index_is_not_taken_for_precision():
+    rng = np.random.default_rng(0)
+    truth, counts = rng.gamma(3, 0.5, 600), [np.zeros(600)]
+    for _ in range(16):
+        counts.append(rng.poisson(truth + 0.4 * counts[-1]))
+    with pm.Model(coords={"school": range(600)}) as model:
+        carried = pm.Beta("carry", 1, 1) * np.array(counts[-7:-1])
+        pm.Poisson("n", pm.HalfNormal("effect", dims="school") + carried, observed=counts[-6:])
+    rates = rng.gamma(8, truth / 10, (S, 600))
+    first = paired(model, effect=(["school"], rates), carry=([], near(rng, 0.6, 0.02)))
+    fit = assert_near_oracle("y ~ effect", schools(rng, truth), first, 0.1)
+    assert held_of(fit).likelihood.point["carry"] == pytest.approx(0.4, abs=0.07)
+
+
+def test_a_share_of_extra_zeros_that_a_wrong_prior_bent_is_refitted():
+    rng = np.random.default_rng(0)
+    truth = rng.lognormal(0.8, 0.6, 500)
+    visits = rng.poisson(truth, (4, 500)) * rng.binomial(1, 0.7, (4, 500))
+    with pm.Model(coords={"school": range(500)}) as model:
+        rate = pm.Exponential("effect", 1, dims="school")
+        pm.ZeroInflatedPoisson("visits", psi=pm.Beta("psi", 1, 1), mu=rate, observed=visits)
+    rates = rng.gamma(8, truth / 10, (S, 500))
+    first = paired(model, effect=(["school"], rates), psi=([], near(rng, 0.85, 0.01)))
+    fit = assert_near_oracle("y ~ effect", schools(rng, truth), first, 0.1)
+    assert held_of(fit).likelihood.point["psi"] == pytest.approx(0.7, abs=0.04)
 
 
 def test_skewed_log_rates_from_small_counts():

@@ -9,6 +9,7 @@
     shifted       one number, whose mean and spread follow the covariates
     tilted        classes, shares and several numbers
     conditional   from the law without covariates to the law given them
+    feedback      covariates that follow earlier outcomes
     linear_index  the covariates that stand beside the effects in the likelihood
     coefficients  their coefficients, from within the entries
     dispersion    the likelihood's own scales, which a wrong prior bends

@@ -6,13 +6,16 @@ A prior that takes the effects to be unrelated to a covariate bends the covariat
 Observation i has the log-likelihood l_i(z_i't + x_i'b), at its entry's effect t. With x̃ what a
 regression on z leaves of x within each entry, b is the root of Σ_i x̃_i E[l_i' | entry's data].
 An error in the law of the effects moves that score only to second order.
+
+That would bias a lag's coefficient (Nickell 1981). Its x̃ is only net of the entry's first value,
+which makes the score that of the marginal likelihood given that value.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesdebias.numerics import Floats, group_sums, safe_scale, symmetric
+from bayesdebias.numerics import Floats, column_scales, group_sums, safe_scale, symmetric
 from bayesdebias.twostage.correction.draws import normal_noise
 from bayesdebias.twostage.grid.entries import Entries
 from bayesdebias.twostage.grid.law import fit_law, laws_on
@@ -25,9 +28,12 @@ from bayesdebias.twostage.grid.predictors import ENTRIES_PER_TERM, whiten
 _MOST_NOISE = 0.02
 _ALIASED = 1e-6  # a share of variation that is only the error of finite differences
 _MOST_MEANS = 5  # the law is given this many principal components of the entries' means of x
-_MOST_STEPS = 10
-_NEAR = 0.25  # the squared length, for each coefficient, of a last step in standard errors
+_MOST_STEPS = 15
+_NEAR = 0.1  # the squared length, for each coefficient, of a last step in standard errors
 _LONGEST_STEP = 1.0  # its root mean square change in the index, in sds of the effects
+# The part of the effects, in their sds, that the prior had passed to the coefficients. With more,
+# the law is given the covariates' means in that direction.
+_LEAST_BEND = 0.05
 _NUDGE = 0.01
 _LEAST_MASS = 1e-6  # a node with less posterior for every entry is skipped
 
@@ -48,7 +54,9 @@ def with_own_coefficients(entries: Entries) -> tuple[Entries, tuple[str, ...]]:
     if found is None:
         return entries, ()
     index, placed = found
-    estimate = index.flat(entries.likelihood.point)
+    if index.initial:
+        entries = entries.starting_from(np.column_stack([*index.initial.values()]))
+    estimate = posterior = index.flat(entries.likelihood.point)
     for _ in range(_MOST_STEPS):
         contrasts = _contrasts(index)
         if not contrasts.changes.size:
@@ -61,6 +69,10 @@ def with_own_coefficients(entries: Entries) -> tuple[Entries, tuple[str, ...]]:
             break
         placed = retabulated(placed, entries, index.used)
         index = replace(index, weights=index_weights(entries, placed, index.along)[index.rows])
+    case_mix = np.zeros(entries.count)
+    case_mix[index.used] = contrasts.means @ contrasts.dual.T @ (posterior - estimate)
+    if case_mix.std() > _LEAST_BEND and entries.case_mix is None:
+        entries = entries.with_case_mix(case_mix)
     draws = index.shaped(estimate + _errors(entries, index, contrasts, cov))
     return entries.redrawn(draws), tuple(draws)
 
@@ -69,6 +81,8 @@ def _contrasts(index: LinearIndex) -> _Contrasts:
     """Split x into what varies within entries and what does not, and keep the former."""
     x, weights = index.covariates, index.weights
     between = _fitted_by_entry(index)
+    if index.initial:
+        between[:, list(index.initial)] = _fitted_from_start(index, between)
     total = (x.T * weights) @ x
     unit = 1 / safe_scale(np.sqrt(np.diag(total)))
     sizes, axes = np.linalg.eigh(total * np.outer(unit, unit))
@@ -92,6 +106,15 @@ def _fitted_by_entry(index: LinearIndex) -> Floats:
     return np.einsum("na,nap->np", z, slopes[owners])
 
 
+def _fitted_from_start(index: LinearIndex, between: Floats) -> Floats:
+    """Regress the lags on their first values, and on the other columns' fit ``between`` entries."""
+    lags, root = list(index.initial), np.sqrt(index.weights)[:, None]
+    first = np.column_stack([*index.initial.values()])[index.used][index.owners]
+    known = np.column_stack([index.loadings, first, np.delete(between, lags, axis=1)])
+    known /= column_scales(known)
+    return known @ np.linalg.lstsq(known * root, index.covariates[:, lags] * root, _ALIASED)[0]
+
+
 def _leading(means: Floats) -> Floats:
     """Whiten the main principal components of the entries' means, if those differ at all."""
     left, sizes, _ = np.linalg.svd(means - means.mean(axis=0), full_matrices=False)
@@ -109,8 +132,10 @@ def _newton_step(
     slopes, curvatures = _expected_derivatives(entries, placed, index, posterior)
     x = contrasts.within
     scores = group_sums(x * slopes[:, None], index.owners)
-    bread = np.linalg.pinv((x.T * curvatures) @ x, hermitian=True)
     centred = scores - scores.mean(axis=0)
+    # A lag's x̃ differs between entries, so the curvatures would overstate its information.
+    information = centred.T @ centred if index.initial else (x.T * curvatures) @ x
+    bread = np.linalg.pinv(information, hermitian=True)
     return bread @ scores.sum(axis=0), symmetric(bread @ centred.T @ centred @ bread)
 
 

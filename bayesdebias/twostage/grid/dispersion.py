@@ -1,4 +1,4 @@
-"""Refitting the likelihood's own scales: a noise level, a shape, or the spread of cutpoints.
+"""Refitting the likelihood's own scales: a noise level, a shape, a chance, or cutpoints' spread.
 
 A prior that is too tight passes real differences between entries off as noise, and draws cutpoints
 together, so the posterior of such a scale cannot be kept. Several observations of
@@ -9,6 +9,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from bayesdebias.bayes import Likelihood, support
 from bayesdebias.numerics import Floats, Ints
@@ -18,6 +19,7 @@ from bayesdebias.twostage.grid.placing import Placed, marginal_law, place
 from bayesdebias.twostage.grid.predictors import log_precision, whiten
 
 _LEAST_REPLICATION = 1.5  # observations for each entry; with one, only the prior knows the scale
+_BOUNDED = ("log", "logodds", "interval")  # PyMC's transforms
 _NUDGE = 1e-4
 _LONGEST_STEP = 0.7  # on the log scale
 _NEAR = 0.25  # the squared length of a step not worth taking, in standard errors
@@ -75,8 +77,11 @@ def with_own_scales(
 def _maximise(
     entries: Entries, placed: Placed, used: Ints, names: list[str]
 ) -> tuple[Entries, Placed]:
+    initial = whiten(entries.initial_of(used))
     for _ in range(_MOST_STEPS if names else 0):
-        scores = _scores(entries, placed, marginal_law(entries, placed).posterior, used, names)
+        law = fit_law(laws_on(placed.grid, initial), placed.likelihood)
+        posterior = (law or marginal_law(entries, placed)).posterior
+        scores = _scores(entries, placed, posterior, used, names)
         step = np.linalg.lstsq(scores, np.ones(len(scores)))[0]  # Berndt, Hall, Hall and Hausman's
         if step @ scores.sum(axis=0) < _NEAR:
             break
@@ -90,23 +95,27 @@ def _maximise(
 def _with_stretched(entries: Entries, name: str, log_factor: float) -> Entries:
     """Move an unknown with its draws; a scalar's keep their relative spread."""
     old, draws = entries.likelihood.point[name], entries.draws(name)
-    new = _stretched(old, log_factor)
-    draws = draws + (new - old) if old.size > 1 else draws * np.exp(log_factor)
+    new = _stretched(entries, name, old, log_factor)
+    draws = draws + (new - old) if old.size > 1 else _stretched(entries, name, draws, log_factor)
     return entries.moved({name: new}).redrawn({name: draws})
 
 
-def _stretched(value: Floats, log_factor: float) -> Floats:
-    """Scale a scalar about zero, and a vector about its mean."""
-    centre = value.mean() if value.size > 1 else 0.0
-    return centre + (value - centre) * np.exp(log_factor)
+def _stretched(entries: Entries, name: str, value: Floats, log_factor: float) -> Floats:
+    """Scale a vector about its mean, a chance's odds, and any other scalar about zero."""
+    likelihood = entries.likelihood
+    if likelihood.point[name].size > 1:
+        return value.mean() + (value - value.mean()) * np.exp(log_factor)
+    if support(likelihood, name) != "log" and likelihood.point[name].item() < 1:
+        return special.expit(special.logit(np.minimum(value, 1)) + log_factor)
+    return value * np.exp(log_factor)
 
 
 def _is_scale(likelihood: Likelihood, name: str) -> bool:
-    """Recognise a positive scalar; one on an interval may be a chance unless it exceeds one."""
-    if likelihood.point[name].size > 1:
+    """Recognise a bounded scalar that is positive, such as a shape or the share of extra zeros."""
+    if likelihood.point[name].size > 1 or support(likelihood, name) not in _BOUNDED:
         return False
-    transform = support(likelihood, name)
-    return transform == "log" or (transform == "interval" and likelihood.point[name].item() > 1)
+    draws = likelihood.draws(name)
+    return draws is not None and bool(draws.min() >= 0)
 
 
 def _has_spread(likelihood: Likelihood, name: str) -> bool:
@@ -131,7 +140,8 @@ def _scores(
     point = entries.likelihood.point
     base, columns = entries.tabulate(placed.values, {}, used), []
     for name in names:
-        nudged = entries.tabulate(placed.values, {name: _stretched(point[name], _NUDGE)}, used)
+        held = {name: _stretched(entries, name, point[name], _NUDGE)}
+        nudged = entries.tabulate(placed.values, held, used)
         with np.errstate(invalid="ignore"):
             slopes = np.nan_to_num((nudged - base) / _NUDGE, posinf=0, neginf=0)
         columns.append(np.einsum("jk,jk->j", posterior, slopes))

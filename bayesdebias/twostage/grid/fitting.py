@@ -10,6 +10,7 @@ from bayesdebias.twostage.grid.coefficients import with_own_coefficients
 from bayesdebias.twostage.grid.conditional import law_given
 from bayesdebias.twostage.grid.dispersion import with_own_scales
 from bayesdebias.twostage.grid.entries import Declined
+from bayesdebias.twostage.grid.feedback import with_initial_values
 from bayesdebias.twostage.grid.law import Law, doubt, fit_law, restricted_pull, rounding_share
 from bayesdebias.twostage.grid.placing import (
     Placed,
@@ -42,6 +43,7 @@ class FittedLaw:
 def fit_effects(use: Use, known: KnownByRow) -> FittedLaw:
     """Take the likelihood's parameters from the data where they can be, and fit the law."""
     entries, freed = with_own_coefficients(use.entries)
+    entries = with_initial_values(entries)
     rescaled = with_own_scales(entries, use.used, use.links.means(known.terms), freed)
     fitted = _fit(replace(use, entries=rescaled.entries), known)
     return replace(fitted, freed=freed, bent=rescaled.bent)
@@ -77,6 +79,9 @@ def _fit_on(placed: Placed, use: Use, known: KnownByRow) -> FittedLaw:
         if variable.by_row and variable.index.ndim == 1:
             added = values if name in use.owners else variable.centre[:, None]
             others.append(links.means(added[variable.index]))
+    others.append(entries.initial_of(use.used))
+    if entries.case_mix is not None:
+        others.append(entries.case_mix[use.used, None])
     amounts = [predictors.log_precision(entries, placed, use.used), np.log(links.sizes)]
     design = predictors.design(links.means(known.terms), amounts, others)
     if predictors.ENTRIES_PER_TERM * design.shape[1] > len(use.used):

@@ -9,8 +9,9 @@ import numpy as np
 from bayesdebias.bayes import support
 from bayesdebias.numerics import Floats, Ints, safe_scale
 from bayesdebias.twostage.grid.entries import Entries, Point
+from bayesdebias.twostage.grid.feedback import Sequences
 from bayesdebias.twostage.grid.placing import Placed, Scale, place
-from bayesdebias.twostage.grid.predictors import feeds_back, typical_curvatures
+from bayesdebias.twostage.grid.predictors import typical_curvatures
 
 _NUDGE = 1e-6
 _TOLERANCE = 1e-3  # by which two ratios may differ, relative to their size, and be one number
@@ -31,6 +32,7 @@ class LinearIndex:
     covariates: Floats  # (N, p), x
     weights: Floats  # (N,), the curvature of l in the index
     shapes: Mapping[str, tuple[int, ...]]  # the unknowns that make up b
+    initial: Mapping[int, Floats]  # for each column of x that is a lag, every entry's first value
 
     def flat(self, values: Point) -> Floats:
         """Lay the coefficients end to end (..., p)."""
@@ -117,12 +119,13 @@ def read_index(entries: Entries) -> tuple[LinearIndex, Placed] | None:
     ]
     weights = index_weights(entries, placed, slopes.along)[rows]
     loadings = np.column_stack([slopes.ratio(one) for one in by_axis])
-    index = LinearIndex(
-        used, rows, owners, slopes.along, loadings, np.column_stack(columns), weights, shapes
-    )
-    # Within estimates are biased by covariates that follow earlier outcomes (Nickell 1981).
-    whole = index.covariates @ index.flat(entries.likelihood.point)
-    if any(feeds_back(x, slopes.of_index[0], owners) for x in (whole, *columns)):
+    sequences = Sequences(entries, slopes.of_index[0])
+    found = {column: sequences.initial(x) for column, x in enumerate(columns)}
+    initial = {column: first for column, first in found.items() if first is not None}
+    x = np.column_stack(columns)
+    index = LinearIndex(used, rows, owners, slopes.along, loadings, x, weights, shapes, initial)
+    # Items that were chosen by earlier answers make the whole index follow, but no one column.
+    if not initial and sequences.direction(x @ index.flat(entries.likelihood.point)):
         return None
     return index, placed
 

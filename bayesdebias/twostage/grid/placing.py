@@ -66,7 +66,7 @@ def place(entries: Entries, used: Ints, cube_root: bool = False) -> Placed:
         return _tabulated(entries, used, nodes.classes(len(levels)), levels, levels[0], levels[1:])
     if entries.kinds[0] == "shares":
         return _on_simplex(entries, used)
-    scale = replace(_from_draws(entries), cube_root=cube_root)
+    scale = replace(first_guess(entries), cube_root=cube_root)
     axes = scale.root.shape[1]
     grid = nodes.line(_REACHES[0]) if axes == 1 else nodes.ball(axes)
     for _ in range(_MOST_ROUNDS):
@@ -173,7 +173,7 @@ def _tabulated(
     return Placed(grid, values, relative_likelihood(table), table.max(axis=1).sum(), centre, around)
 
 
-def _from_draws(entries: Entries) -> Scale:
+def first_guess(entries: Entries) -> Scale:
     """Make a first guess from the posterior, whose tails may be those of a very wide prior."""
     links = [_link(*pair) for pair in zip(entries.kinds, entries.pooled.T, strict=True)]
     tiny = np.finfo(float).tiny

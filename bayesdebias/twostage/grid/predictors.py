@@ -28,8 +28,8 @@ ENTRIES_PER_SQUARE = 500
 _MOST_SQUARES = 6
 _LEAST_LOG_SPREAD = 0.1
 _LEAST_SKEW = 1.0  # below this, a column and its square come close to its ranks
-# A lagged outcome gives about 0.9, and chance stays well under this with so many pairs.
-_FEEDBACK, _FEWEST_PAIRS = 0.4, 100
+# A column with less of its own may be the error of finite differences, which follows the outcomes.
+_COLLINEAR = 1e-4
 
 
 @dataclass(frozen=True)
@@ -77,16 +77,10 @@ class KnownByRow:
 
 def log_precision(entries: Entries, placed: Placed, used: Ints) -> Floats:
     """Measure how much data each entry has, by its likelihood's curvature at one common value."""
-    observers = entries.observers
-    assert observers is not None
-    curvatures = typical_curvatures(entries, placed.centre, placed.around)
-    terms, seen = entries.terms({}), observers >= 0
-    with np.errstate(invalid="ignore"):
-        surprises = np.nan_to_num(
-            terms(placed.around[0]) - terms(placed.centre), posinf=0, neginf=0
-        )
-    if feeds_back(curvatures[seen], surprises[seen], observers[seen]):
-        curvatures = np.ones(len(observers))  # or the law would count earlier outcomes twice
+    assert entries.observers is not None
+    curvatures = np.ones(len(entries.observers))
+    if not entries.initial.size:  # or the law would count earlier outcomes twice
+        curvatures = typical_curvatures(entries, placed.centre, placed.around)
     precision = np.abs(entries.by_entry(curvatures))[used]
     if not precision.any():
         return precision
@@ -107,28 +101,6 @@ def typical_curvatures(entries: Entries, centre: Floats, around: Floats) -> Floa
         if len(drop) == len(entries.observers) and np.isfinite(drop).all():
             return drop
     return np.ones(len(entries.observers))
-
-
-def feeds_back(x: Floats, surprises: Floats, owners: Ints) -> bool:
-    """Tell whether a covariate follows the outcome next to it in its entry, as a lag does.
-
-    That is a partial correlation, within entries, of an observation's ``surprises`` with its
-    neighbour's x given its own.
-    """
-    order = np.argsort(owners, kind="stable")
-    columns = np.column_stack([x, surprises])
-    means = group_sums(columns, owners) / np.maximum(np.bincount(owners), 1)[:, None]
-    within = (columns - means[owners])[order]
-    pairs = np.flatnonzero(np.diff(owners[order]) == 0)
-    if len(pairs) < _FEWEST_PAIRS:
-        return False
-    for own, other in ((pairs, pairs + 1), (pairs + 1, pairs)):
-        net = np.column_stack([within[other, 0], within[own, 1]])
-        net -= within[own, :1] @ np.linalg.lstsq(within[own, :1], net)[0]
-        (left, product), (_, unexplained) = net.T @ net
-        if left > 1e-6 * x @ x and product**2 > _FEEDBACK**2 * left * unexplained:
-            return True
-    return False
 
 
 def absorbed_terms(codes: Ints, links: RowEntries, estimates: Floats) -> Floats:
@@ -198,7 +170,7 @@ def whiten(columns: Floats) -> Floats:
     """Give uncorrelated columns of unit variance that span the varying part of these."""
     varying = _varying(columns)
     left, values, _ = np.linalg.svd(varying / varying.std(axis=0), full_matrices=False)
-    basis = left[:, values > 1e-7 * np.sqrt(len(columns))]
+    basis = left[:, values > _COLLINEAR * np.sqrt(len(columns))]
     # Any rotation spans the same. Fixing it by the span alone makes the errors drawn the same
     # whatever the regressors' order, signs and units.
     anchors = np.random.default_rng(0).standard_normal(basis.shape[::-1])

@@ -1,6 +1,7 @@
 """New first stages for `check`: true effects, and what the first stage would have made of them."""
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,7 @@ from bayesdebias.twostage.second.shrunk_table import prior_of_table
 # The share of its prior variance that an entry's data remove. With less, as where a field is
 # predicted and not measured, dividing by it would magnify the draws' own error.
 _LEAST_LEARNT = 0.05
+_LINKED = 0.1  # a prior correlation that cannot be left out when the prior is divided out
 
 
 def first_stage_sampler(fitted: FittedFormula) -> FirstStageSampler:
@@ -156,6 +158,8 @@ def _behind_prior(posterior: Sampled, fitted: FittedFormula) -> Estimated | None
     is_table = isinstance(posterior, Estimated)
     if not is_table and set(fitted.prior_draws) != set(posterior.variables):
         return None
+    if not is_table and _are_linked(fitted.prior_draws):
+        return None
     centres, variances = {}, {}
     for name, v in posterior.variables.items():
         means, spread = _prior_moments(posterior, name, fitted)
@@ -169,6 +173,16 @@ def _behind_prior(posterior: Sampled, fitted: FittedFormula) -> Estimated | None
         centres[name][v.entries] = means + (v.centre - means) / learnt
         variances[name][v.entries] = remaining / learnt
     return Estimated.like(posterior, centre=centres, variance=variances, seed=fitted.options.seed)
+
+
+def _are_linked(prior_draws: Mapping[str, Floats]) -> bool:
+    """Tell whether the prior correlates two variables of one entry, as an intercept and a slope."""
+    centred = [draws - draws.mean(axis=1, keepdims=True) for draws in prior_draws.values()]
+    return any(
+        abs(np.vdot(one, other)) > _LINKED * np.linalg.norm(one) * np.linalg.norm(other)
+        for one, other in itertools.combinations(centred, 2)
+        if one.shape == other.shape
+    )
 
 
 def _prior_moments(posterior: Sampled, name: str, fitted: FittedFormula) -> tuple[Floats, float]:
