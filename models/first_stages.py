@@ -326,10 +326,8 @@ def main(argv=None):
         count = args.replications if make is counties else -(-args.replications * 2 // 5)
         slopes = np.array(replicate(job, count, args.seed, args.jobs))
         resampled = np.random.default_rng(args.seed).choice(slopes, (200, len(slopes)))
-        rows[name] = spread_ratios(slopes)
-        rows[f"  its Monte Carlo error, {count} samples"] = pd.DataFrame(
-            map(spread_ratios, resampled)
-        ).std()
+        rows[name, f"{count} samples"] = spread_ratios(slopes)
+        rows[name, "Monte Carlo error"] = pd.DataFrame(map(spread_ratios, resampled)).std()
     show("Spread of the slope under a prior that is right", pd.DataFrame(rows).T, 3)
 
 
