@@ -16,8 +16,12 @@ from bayesdebias.mixed import _simulate
 from bayesdebias.mixed.dml.algorithm import cross_fit
 from bayesdebias.mixed.linear.estimate import estimate
 from bayesdebias.numerics import draw_nodes, reshaped_posteriors
+from bayesdebias.twostage.instruments.check import IVSimulator
+from bayesdebias.twostage.instruments.estimator.projection import Projection
+from models import twostage_peers
 from models.checked.differencing import regional
 from models.checked.mixed import districts
+from models.designs.instruments import judges
 from models.designs.mixed import omitted, trial
 from models.designs.orthogonal import series, wages
 
@@ -145,3 +149,52 @@ def test_a_classifier_of_the_outcome_is_refused_with_a_remedy():
     with pytest.raises(bd.InputError, match="regressor as the outcome's learner"):
         plmm(data, learner={"y": LogisticRegression()}).check(2)
     assert plmm(data).check(2)["failed"].max() == 0
+
+
+def test_at_the_true_effect_visiting_judges_give_the_plug_in_its_true_bias():
+    """So what is left of a check's error in that bias comes from the estimate."""
+    simulated, real = [], []
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        data, effect = judges(rng, 30, 2, 50, visiting=0.3, shock=0.4)
+        with warnings.catch_warnings(action="ignore", category=bd.InferenceWarning):
+            fit = bd.iv("y ~ age | court | d ~ C(judge)", data, cluster="court")
+        model = fit._live.args[0]
+        refit = partial(Projection.of, model.projection.span)
+        simulator = IVSimulator.of(
+            refit, model.projection, model.dependence, {"age": 0, "d": effect}
+        )
+        simulated += [simulator(rng).fit.two_sls[0] - effect for _ in range(8)]
+        real.append(fit.plug_in.params["d"] - effect)
+    assert np.mean(simulated) == pytest.approx(np.mean(real), rel=0.12)
+
+
+def test_at_the_true_peer_effect_random_friends_leave_the_plug_in_its_coverage():
+    covered = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        data, edges = twostage_peers.simulate(rng)
+        with warnings.catch_warnings(action="ignore", category=bd.InferenceWarning):
+            fit = bd.peer_iv(twostage_peers.FORMULA, data, network=edges, node="id", group="school")
+        peers, model, among_friends, _ = fit._live.args
+        simulator = fit._live.func(peers, model, among_friends, twostage_peers.PEER_EFFECT)
+        simulator = replace(simulator, refit=partial(peers.project, span=model.projection.span))
+        for _ in range(20):
+            first = simulator(rng).fit
+            variance = first.two_sls_cov(model.dependence)[-1, -1]
+            covered.append((first.two_sls[0] - simulator.alpha) ** 2 < 1.96**2 * variance)
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.04)
+
+
+@pytest.mark.parametrize("segregation", [0.0, 0.25])
+def test_simulated_effects_give_the_decomposition_the_standard_errors_of_the_data(segregation):
+    """Noise left in small firms' effects would make those of var_id and the covariance larger."""
+    ratios = []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        data = wages("unequal", 0.0, rng)
+        first_firm = data.groupby("id")["firm"].transform("first")
+        data["y"] += rng.normal(0, segregation, first_firm.max() + 1)[first_firm]
+        fit = bd.variance_decomposition("y ~ 1", data, effects=["id", "firm"])
+        ratios.append(fit.check(2, seed)["mean_std_error"] / fit.std_errors)
+    assert_allclose(np.mean(ratios, axis=0), 1, atol=0.1)

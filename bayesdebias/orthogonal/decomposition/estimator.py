@@ -116,7 +116,11 @@ class LeaveOut:
         common, error, _ = noise.persistence(self.leverages)
         common = common - error**2 / common if common > error else 0.0
         variances = noise.positive(self.leverages, common)
-        between = cells.pooled(variances, np.ones(len(variances)))
+        # Movers count by their part in the firms' bias, which a few small firms can dominate.
+        parts = noise.diagonals(self.leverages)[:, 1]
+        moves = cells.design.employers[cells.design.workers] > 1
+        weights = np.where(moves, parts / parts.mean(), 1.0)
+        between = cells.pooled(weights * variances, weights)
         return ErrorLaw(cells.codes, noise.pooled_within, between)
 
 
