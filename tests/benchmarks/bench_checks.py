@@ -13,7 +13,7 @@ from tests.benchmarks.harness import Row
 
 REPLICATIONS = 200
 ROUNDS = 4  # fits and checks take turns, so that other load on the machine falls on both
-BUDGET = 1.0  # seconds of fits in a round; a slow job is timed on fewer replications
+BUDGET = 0.75  # seconds of fits in a round; a slow job is timed on fewer replications
 
 
 def jobs():
@@ -26,9 +26,13 @@ def jobs():
     probit = partial(bd.orthogonal_panel, "y ~ x", binary_outcomes(4, 0, 1, rng), splits=1)
     yield "orthogonal_panel, 3,000 units, one split", partial(probit, unit="id", time="t")
     yield "lmm, 8 groups, maximum likelihood", partial(bd.lmm, "y ~ x + (1 | id)", trial(8, rng))
+    timed = {"afd", "lmm"}
     for topic in checks.topics():
         for design in checks.designs_of(topic):
-            yield design.name.replace("`", ""), design.draw(rng).fit
+            method = design.name.split("`")[1]
+            if method not in timed:  # the study itself times every design
+                timed.add(method)
+                yield design.name.replace("`", ""), design.draw(rng).fit
 
 
 def seconds(job):

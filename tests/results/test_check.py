@@ -1,6 +1,7 @@
 """The mechanism of check(), on a sample mean, whose bias and coverage are known."""
 
 import functools
+import itertools
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pytest
 
 import bayesdebias as bd
 from bayesdebias._errors import WarningLog
+from bayesdebias.numerics import _progress
 from bayesdebias.results import About, Trial
 
 
@@ -62,3 +64,12 @@ def test_it_says_why_nothing_could_be_checked():
         mean(2.0, refusals=1.0).check(5)
     with pytest.raises(bd.InputError, match="no model to simulate"):
         mean(2.0).transform(lambda p: p["m"]).check()
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_a_slow_check_shows_a_progress_bar(progress, monkeypatch, capsys):
+    monkeypatch.setenv("TTY_COMPATIBLE", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setattr(_progress.time, "monotonic", itertools.count().__next__)  # a second a step
+    mean(2.0).check(5, progress=progress)
+    assert ("Checking by simulation" in capsys.readouterr().err) == progress
