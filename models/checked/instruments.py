@@ -58,4 +58,12 @@ DESIGNS = [
     _peer_iv("20 schools, random friends", _strangers),
     _peer_iv("the same with regressors four times as strong", _strangers, signal=1.0),
     _peer_iv("20 schools, friends share shocks", _friends, tau=0.4),
+    Comparison(
+        "`peer_iv`: the same in 100 schools",
+        "peer_y",
+        partial(_friends, schools=100, tau=0.4),
+        samples=100,
+        checks=25,
+        refits=3,
+    ),
 ]

@@ -90,13 +90,13 @@ PLMM = {  # each design's name, with its kind and number of samples
     "omitted random slopes": ("slopes", 100),
     "group effects related to the regressor": ("related", 100),
     "a group-level treatment, with confounders that interact": ("group-level", 100),
-    "Friedman's third function": ("friedman", 10),
+    "Friedman's third function": ("friedman", 50),
     "12 groups": ("few", 50),
     "12 groups and a regressor that varies mostly between them": ("few, group-level", 50),
     "20 confounders among 200 variables": ("sparse", 5),
-    "the paper's appendix C": ("gaussian", 15),
-    "strong smooth confounding": ("strong_smooth", 15),
-    "strong stepwise confounding": ("strong_steps", 15),
+    "the paper's appendix C": ("gaussian", 50),
+    "strong smooth confounding": ("strong_smooth", 50),
+    "strong stepwise confounding": ("strong_steps", 50),
 }
 
 DESIGNS = [
