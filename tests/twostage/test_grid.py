@@ -120,11 +120,29 @@ def test_without_bumps_a_normal_likelihood_gives_the_reml_fit(monkeypatch):
     likelihood = relative_likelihood(-np.square(estimates[:, None] - grid.points.T) / 2 / 0.64)
     law = fit_law(shifted.ShiftedLaws(grid, x, heterogeneity=1e-6), likelihood)
     for _ in range(3):
-        law = fit_law(law.family, likelihood, law.coefficients, restricted_pull(law))
+        law = fit_law(law.family, likelihood, law.coefficients, restricted_pull(law, 10))
     ols = sm.OLS(estimates, sm.add_constant(x)).fit()
     assert law.variance(law.prior)[0, 0] == pytest.approx(ols.scale - 0.64, rel=2e-3)
     shrunk = estimates - 0.64 / ols.scale * ols.resid
     np.testing.assert_allclose(law.posterior @ grid.points[:, 0], shrunk, atol=3e-3)
+
+
+def test_covariates_that_only_the_law_has_do_not_attenuate_the_slope(monkeypatch):
+    monkeypatch.setattr(shifted, "_BEND", 1e-6)
+    monkeypatch.setattr(shifted, "_SMOOTH", 1e-6)
+    rng = np.random.default_rng(0)
+    # Orthonormal columns give the sums of squares their expected values: 10 of 200 on the junk.
+    basis, grid = whiten(rng.normal(size=(200, 11))), nodes.line(8)
+    estimates = np.sqrt(2 / 200) * (basis[:, :10].sum(axis=1) + np.sqrt(189) * basis[:, 10])
+    likelihood = relative_likelihood(-np.square(estimates[:, None] - grid.points.T) / 2)
+    law = fit_law(shifted.ShiftedLaws(grid, basis[:, :10], heterogeneity=1e-6), likelihood)
+    slopes = []
+    for shared in (10, 0):
+        pulled = fit_law(law.family, likelihood, law.coefficients, restricted_pull(law, shared))
+        means = pulled.posterior @ grid.points[:, 0]
+        slopes.append((estimates / 2) @ means / (means @ means))  # half their variance is true
+    assert slopes[0] < 0.93
+    assert slopes[1] == pytest.approx(1, abs=0.02)
 
 
 def test_a_few_held_draws_have_the_posteriors_moments():

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayesdebias._errors import some
+from bayesdebias.numerics import Floats
 from bayesdebias.twostage.grid import predictors
 from bayesdebias.twostage.grid.coefficients import with_own_coefficients
 from bayesdebias.twostage.grid.conditional import law_given
@@ -35,6 +36,7 @@ class FittedLaw:
     use: Use
     placed: Placed
     law: Law
+    pull: Floats  # added to the law's score
     doubt: float  # the standard error of the log of the effects' variance
     freed: tuple[str, ...] = ()  # held unknowns that were estimated within the entries
     bent: tuple[str, ...] = ()  # held vectors that the prior has bent, and that had to stay
@@ -73,6 +75,7 @@ def _fit_on(placed: Placed, use: Use, known: KnownByRow) -> FittedLaw:
     others = [
         predictors.absorbed_terms(c, links, estimates - estimates.mean(0)) for c in known.absorbed
     ]
+    shared = predictors.whiten(np.column_stack([links.means(known.terms), *others])).shape[1]
     # What a generated variable adds to its effect, and the variables that are not on this grid.
     for name, values in use.values(placed.centre[None], {}).items():
         variable = use.generated.variables[name]
@@ -91,10 +94,11 @@ def _fit_on(placed: Placed, use: Use, known: KnownByRow) -> FittedLaw:
         raise undetermined(entries)
     # Before REML, which would widen an undetermined law until only the grid's ends held it.
     error = _check(use, placed, law)
-    law = fit_law(law.family, placed.likelihood, law.coefficients, restricted_pull(law))
+    pull = restricted_pull(law, shared)
+    law = fit_law(law.family, placed.likelihood, law.coefficients, pull)
     if law is None or is_off_grid(law):
         raise undetermined(entries)
-    return FittedLaw(use, placed, law, error)
+    return FittedLaw(use, placed, law, pull, error)
 
 
 def _check(use: Use, placed: Placed, law: Law) -> float:

@@ -22,6 +22,8 @@ _LEAST_LOG = -300.0  # a floor on log probabilities, so that a product of two ca
 _TOLERANCE = 1e-4  # the squared length of a last step, in standard errors
 _ROUGH_TOLERANCE = 3e-3
 _MOST_STEPS = 100
+# Bumps and skew can mimic a shift. Steps crawl along that ridge, on which any point serves.
+_FLAT = 0.25
 
 
 class Exponent(Protocol):
@@ -144,17 +146,23 @@ def fit_law(
     for _ in range(_MOST_STEPS):
         metric = law.root if root is None else root
         standardised = (law.score + pull) @ metric
-        if standardised @ standardised < (_TOLERANCE if root is None else _ROUGH_TOLERANCE):
+        length = standardised @ standardised
+        if length < (_TOLERANCE if root is None else _ROUGH_TOLERANCE):
             return law
-        step = metric @ standardised
-        for _ in range(30):
-            trial = Law.at(family, law.coefficients + step, likelihood)
-            if trial.objective + np.sum(pull * step) > law.objective:
-                break
-            step /= 2
-        else:
-            return None
-        law = trial
+        better = _uphill(law, metric @ standardised, pull, likelihood)
+        if better is None:
+            break
+        law = better
+    return law if length < _FLAT else None
+
+
+def _uphill(law: Law, step: Floats, pull: Floats | float, likelihood: Floats) -> Law | None:
+    """Halve a step until it gains."""
+    for _ in range(30):
+        trial = Law.at(law.family, law.coefficients + step, likelihood)
+        if trial.objective + np.sum(pull * step) > law.objective:
+            return trial
+        step = step / 2
     return None
 
 
@@ -179,19 +187,21 @@ def loosened(law: Law, likelihood: Floats) -> Law:
     return law
 
 
-def restricted_pull(law: Law) -> Floats:
-    """Find the gradient of the term that turns maximum likelihood into REML.
+def restricted_pull(law: Law, shared: int) -> Floats:
+    """Find the gradient of the term that keeps the fitted means from biasing a slope.
 
-    Fitting c + 1 means leaves too little variance, and the whole shortfall is taken from the
-    effects, never from their noise. In the normal case the term is (c + 1) / 2 times the log
-    determinant of the estimates' covariance, whose inverse is V⁻¹(V - posterior variance)V⁻¹.
+    The second stage has ``shared`` of the law's covariates too. Fitting those and an intercept
+    leaves too little variance V, which REML restores; in the normal case each adds the gradient of
+    ½ trace(V⁻¹(V - P)V⁻¹ V), where P is the posterior variance. The chance fit of each further
+    covariate attenuates the slope, and a gradient with -P in place of V - P offsets that.
     """
     if law.family.grid.steps is None:  # a class's mean fixes its variance
         return np.zeros(len(law.coefficients))
-    variance = law.variance(law.prior)
+    further = law.family.covariates.shape[1] - shared
+    variance, remaining = law.variance(law.prior), law.variance(law.posterior)
     inverse = np.linalg.pinv(variance, hermitian=True)
-    metric = inverse @ (variance - law.variance(law.posterior)) @ inverse
-    return (law.family.covariates.shape[1] + 1) / 2 * law.widening(metric)
+    metric = (shared + 1) * (variance - remaining) - further * remaining
+    return law.widening(inverse @ metric @ inverse) / 2
 
 
 def doubt(law: Law, direction: Floats) -> float:

@@ -10,7 +10,7 @@ from bayesdebias.twostage.correction.draws import normal_noise
 from bayesdebias.twostage.grid.entries import Declined, Point
 from bayesdebias.twostage.grid.fitting import FittedLaw
 from bayesdebias.twostage.grid.held import held_draws, held_names
-from bayesdebias.twostage.grid.law import Law, fit_law, relative_likelihood, restricted_pull
+from bayesdebias.twostage.grid.law import Law, fit_law, relative_likelihood
 from bayesdebias.twostage.grid.placing import undetermined
 
 # A normal error in the coefficients is right only near the fit. Unbounded, a rare one would move
@@ -29,11 +29,10 @@ def draw_values(fitted: FittedLaw, count: int, rng: np.random.Generator) -> dict
     each = 2 * ceil_div(int(np.clip(_LAWS[2] // law.prior.size, *_LAWS[:2])), 2 * len(points))
     errors = normal_noise(np.eye(len(law.root)), each * len(points), int(rng.integers(2**31)))
     levels = np.array_split(stratified_levels(count, len(use.used), rng), len(errors))
-    pull = restricted_pull(law)
     draws: dict[str, list[Floats]] = {name: [] for name in use.positions}
     means: dict[str, list[Floats]] = {name: [] for name in use.owners}
     for number, held in enumerate(points):
-        own = _refitted(fitted, held, pull) if held else law
+        own = _refitted(fitted, held) if held else law
         which = range(number * each, (number + 1) * each)
         nodes = np.vstack([draw_nodes(own, law.root @ errors[r], levels[r]) for r in which])
         for name, table in use.values(placed.values, held).items():
@@ -62,10 +61,10 @@ def recentred(draws: Floats, means: Floats) -> Floats:
     return draws + np.minimum(share, 1) * (end - draws)
 
 
-def _refitted(fitted: FittedLaw, held: Point, pull: Floats) -> Law:
+def _refitted(fitted: FittedLaw, held: Point) -> Law:
     use, placed, law = fitted.use, fitted.placed, fitted.law
     likelihood = relative_likelihood(use.entries.tabulate(placed.values, held, use.used))
-    found = fit_law(law.family, likelihood, law.coefficients, pull, law.root)
+    found = fit_law(law.family, likelihood, law.coefficients, fitted.pull, law.root)
     if found is None:
         raise undetermined(use.entries)
     return found
