@@ -87,8 +87,8 @@ def _draw_firms(rows: TwoWay, estimated: Effects, forms: Floats, noise: float) -
     rng = stream(0)
     errors = demean(rng.normal(0, np.sqrt(noise), rows.n), rows.workers)
     ridge = noise / variance
-    target = laplacian(estimated[1][:, 0]) + np.bincount(rows.firms, errors)
-    target = target + ridge * rng.normal(mean, np.sqrt(variance))
+    target: Floats = laplacian(estimated[1][:, 0]) + np.bincount(rows.firms, errors)
+    target += ridge * rng.normal(mean, np.sqrt(variance))
     system = LinearOperator((len(sizes),) * 2, lambda v: laplacian(v) + ridge * v, dtype=float)
     diagonal = sizes - (rows.counts * rows.shares).sum(axis=0) + ridge
     return cg(system, target, rtol=1e-10, M=sparse.diags_array(1 / diagonal))[0]
