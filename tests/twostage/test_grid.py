@@ -285,6 +285,10 @@ def test_a_covariate_that_goes_with_the_effects_gets_its_fixed_effects_coefficie
     assert held.likelihood.point["on_size"] == pytest.approx(0.3, abs=0.06)
 
 
+def test_a_risk_factor_whose_mean_nearly_fixes_the_effects_stays_on_the_grid():
+    assert_near_oracle(*designs.case_mix(np.random.default_rng(1)), 0.13)
+
+
 def lagged_counts(rng, order):
     """A stationary panel, whose lag's coefficient a prior without the first count has bent."""
     truth, counts = 0.5 * rng.normal(size=500), [np.zeros(500)]

@@ -31,9 +31,6 @@ _MOST_MEANS = 5  # the law is given this many principal components of the entrie
 _MOST_STEPS = 15
 _NEAR = 0.1  # the squared length, for each coefficient, of a last step in standard errors
 _LONGEST_STEP = 1.0  # its root mean square change in the index, in sds of the effects
-# The part of the effects, in their sds, that the prior had passed to the coefficients. With more,
-# the law is given the covariates' means in that direction.
-_LEAST_BEND = 0.05
 _NUDGE = 0.01
 _LEAST_MASS = 1e-6  # a node with less posterior for every entry is skipped
 
@@ -56,7 +53,7 @@ def with_own_coefficients(entries: Entries) -> tuple[Entries, tuple[str, ...]]:
     index, placed = found
     if index.initial:
         entries = entries.starting_from(np.column_stack([*index.initial.values()]))
-    estimate = posterior = index.flat(entries.likelihood.point)
+    estimate = index.flat(entries.likelihood.point)
     for _ in range(_MOST_STEPS):
         contrasts = _contrasts(index)
         if not contrasts.changes.size:
@@ -69,10 +66,6 @@ def with_own_coefficients(entries: Entries) -> tuple[Entries, tuple[str, ...]]:
             break
         placed = retabulated(placed, entries, index.used)
         index = replace(index, weights=index_weights(entries, placed, index.along)[index.rows])
-    case_mix = np.zeros(entries.count)
-    case_mix[index.used] = contrasts.means @ contrasts.dual.T @ (posterior - estimate)
-    if case_mix.std() > _LEAST_BEND and entries.case_mix is None:
-        entries = entries.with_case_mix(case_mix)
     draws = index.shaped(estimate + _errors(entries, index, contrasts, cov))
     return entries.redrawn(draws), tuple(draws)
 

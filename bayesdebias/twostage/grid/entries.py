@@ -61,7 +61,6 @@ class Entries:
     data: Point = field(default_factory=dict)  # simulated values of the observed variables
     # Each entry's first values (J, m) of the covariates that follow its earlier outcomes.
     initial: Floats = field(default_factory=lambda: np.empty((0, 0)))
-    case_mix: Floats | None = None  # (J,), the mean of covariates that were seen to go with effects
 
     @property
     def names(self) -> list[str]:
@@ -138,10 +137,6 @@ class Entries:
     def starting_from(self, initial: Floats) -> "Entries":
         """Record that some covariates follow earlier outcomes, with their first values."""
         return self._with(initial=initial)
-
-    def with_case_mix(self, case_mix: Floats) -> "Entries":
-        """Record each entry's mean of the covariates that go with the effects."""
-        return self._with(case_mix=case_mix)
 
     def initial_of(self, used: Ints) -> Floats:
         """Give those values (used, m), with no column if there are none."""

@@ -83,8 +83,6 @@ def _fit_on(placed: Placed, use: Use, known: KnownByRow) -> FittedLaw:
             added = values if name in use.owners else variable.centre[:, None]
             others.append(links.means(added[variable.index]))
     others.append(entries.initial_of(use.used))
-    if entries.case_mix is not None:
-        others.append(entries.case_mix[use.used, None])
     amounts = [predictors.log_precision(entries, placed, use.used), np.log(links.sizes)]
     design = predictors.design(links.means(known.terms), amounts, others)
     if predictors.ENTRIES_PER_TERM * design.shape[1] > len(use.used):

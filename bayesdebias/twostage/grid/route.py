@@ -76,12 +76,17 @@ def on_grid(
     return replace_prior(find_uses(likelihood, generated, []), known, seed, log)
 
 
-def replace_prior(uses: Sequence[Use], known: KnownByRow, seed: int, log: WarningLog) -> Refitted:
-    """Fit the law of each set of effects, and draw the generated variables under those laws."""
+def replace_prior(
+    uses: Sequence[Use], known: KnownByRow, seed: int, log: WarningLog, quick: bool = False
+) -> Refitted:
+    """Fit the law of each set of effects, and draw the generated variables under those laws.
+
+    If ``quick``, the draws are as few as for the largest fits, which only adds a little noise.
+    """
     generated = uses[0].generated
     laws = [fit_effects(use, known) for use in uses]
     cells = sum(len(variable.entries) for variable in generated.variables.values())
-    count = int(np.clip(_DRAWS[2] // cells, *_DRAWS[:2]))
+    count = _DRAWS[0] if quick else int(np.clip(_DRAWS[2] // cells, *_DRAWS[:2]))
     draws: dict[str, Floats] = {}
     for number, fitted in enumerate(laws):
         made = draw_values(fitted, count, stream(seed, 4, number))

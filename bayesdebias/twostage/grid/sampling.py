@@ -18,6 +18,7 @@ from bayesdebias.twostage.grid.placing import undetermined
 _MOST_TILT = 2.0
 _MOST_HELD = 0.05  # the share of the estimates' variation that other unknowns may account for
 _LAWS = (40, 120, 5e7)  # draws of the law: the fewest, the most, and a budget of draws times cells
+_DRAWS_PER_LAW = 6
 
 
 def draw_values(fitted: FittedLaw, count: int, rng: np.random.Generator) -> dict[str, Floats]:
@@ -25,8 +26,10 @@ def draw_values(fitted: FittedLaw, count: int, rng: np.random.Generator) -> dict
     use, placed, law = fitted.use, fitted.placed, fitted.law
     assert use.entries.observers is not None
     points = held_draws(use.entries, cost=len(use.entries.observers) * len(placed.values))
+    affordable = min(_LAWS[2] // law.prior.size, count // _DRAWS_PER_LAW)
+    n_laws = int(np.clip(affordable, *_LAWS[:2]))
     # Opposite errors in the law go with the same held values, which keeps the two uncorrelated.
-    each = 2 * ceil_div(int(np.clip(_LAWS[2] // law.prior.size, *_LAWS[:2])), 2 * len(points))
+    each = 2 * ceil_div(n_laws, 2 * len(points))
     errors = normal_noise(np.eye(len(law.root)), each * len(points), int(rng.integers(2**31)))
     levels = np.array_split(stratified_levels(count, len(use.used), rng), len(errors))
     draws: dict[str, list[Floats]] = {name: [] for name in use.positions}

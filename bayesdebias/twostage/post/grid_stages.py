@@ -50,7 +50,7 @@ class NewGridStage:
         assert data is not None
         uses = [replace(one.use, entries=one.use.entries.observing(data)) for one in found.laws]
         log, seed = WarningLog(), int(rng.integers(2**31))
-        new = replace_prior(uses, found.known, seed, log).generated
+        new = replace_prior(uses, found.known, seed, log, quick=True).generated
         variables = dict(new.variables)
         for prior, use in zip(self.priors, uses, strict=True):
             means = prior.posterior_means(use.entries)
