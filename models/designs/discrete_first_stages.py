@@ -257,7 +257,7 @@ DESIGNS = [
     _design("abilities from twelve items", item_responses),
     _design("skewed log rates from six events each, with year effects", small_counts),
     _design("deaths, with a risk factor that goes with the effects", case_mix),
-    _design("log odds interacted with a group that varies more", unequal_spread),
+    _design("log odds interacted with a group that varies more", unequal_spread, 300),
     _design("a class seen with error", hidden_class),
     _design("sparse topic shares", functools.partial(topic_shares, 0.3)),
     _design("dense topic shares", functools.partial(topic_shares, 3.0)),

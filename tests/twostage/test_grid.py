@@ -13,7 +13,8 @@ from statsmodels.discrete.conditional_models import ConditionalPoisson
 import bayesdebias as bd
 from bayesdebias.bayes import open_posterior, read_likelihood
 from bayesdebias.bayes._runtime import import_pymc
-from bayesdebias.twostage.grid import Declined, nodes, shifted
+from bayesdebias.twostage.grid import Declined, conditional, nodes, shifted
+from bayesdebias.twostage.grid import law as laws
 from bayesdebias.twostage.grid.entries import find_entries, find_owners
 from bayesdebias.twostage.grid.held import _representatives
 from bayesdebias.twostage.grid.law import (
@@ -143,6 +144,15 @@ def test_covariates_that_only_the_law_has_do_not_attenuate_the_slope(monkeypatch
         slopes.append((estimates / 2) @ means / (means @ means))  # half their variance is true
     assert slopes[0] < 0.93
     assert slopes[1] == pytest.approx(1, abs=0.02)
+
+
+def test_starting_from_some_of_the_entries_reaches_the_same_fit(monkeypatch, log_odds):
+    data, first = log_odds
+    whole = bd.two_stage("y ~ effect + w", data, first=first)
+    for module in (laws, conditional):
+        monkeypatch.setattr(module, "ENOUGH_ENTRIES", 500)
+    thinned = bd.two_stage("y ~ effect + w", data, first=first)
+    assert (np.abs(thinned.params - whole.params) < whole.std_errors / 5).all()
 
 
 def test_a_few_held_draws_have_the_posteriors_moments():

@@ -32,7 +32,7 @@ _MOST_STEPS = 15
 _NEAR = 0.1  # the squared length, for each coefficient, of a last step in standard errors
 _LONGEST_STEP = 1.0  # its root mean square change in the index, in sds of the effects
 _NUDGE = 0.01
-_LEAST_MASS = 1e-6  # a node with less posterior for every entry is skipped
+_LEAST_MASS = 1e-4  # a node with less posterior for every entry is skipped
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesdebias.numerics import Floats
-from bayesdebias.twostage.grid.law import Law, fit_law, laws_on, loosened
+from bayesdebias.twostage.grid.law import ENOUGH_ENTRIES, Law, first_fit, fit_law, laws_on, loosened
 from bayesdebias.twostage.grid.placing import is_off_grid
 from bayesdebias.twostage.grid.predictors import ENTRIES_PER_SQUARE, led_by, whiten
 from bayesdebias.twostage.grid.shifted import ShiftedLaws
@@ -26,7 +26,9 @@ def law_given(
     if isinstance(family, ShiftedLaws):
         covariates, count = led_by(multipliers, covariates)
         family = ShiftedLaws(family.grid, covariates, multipliers=count)
-    law = fit_law(family, likelihood, family.from_plain(marginal.coefficients))
+    law = first_fit(family, likelihood, family.from_plain(marginal.coefficients))
+    if law is not None and len(likelihood) > ENOUGH_ENTRIES:
+        law = fit_law(family, likelihood, law.coefficients)
     if law is None or is_off_grid(law):
         return None
     if isinstance(family, TiltedLaws):

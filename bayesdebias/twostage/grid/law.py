@@ -11,11 +11,12 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from scipy import linalg
 
-from bayesdebias.numerics import Floats
+from bayesdebias.numerics import Floats, ceil_div
 from bayesdebias.twostage.grid.nodes import NodeGrid, TiltGrid
 from bayesdebias.twostage.grid.shifted import ShiftedLaws
 from bayesdebias.twostage.grid.tilted import TiltedLaws
 
+ENOUGH_ENTRIES = 5000  # to place a grid, or to start from
 _MOST_LOOSENINGS = 5
 _SETTLED = 1.2  # a penalty that would loosen by less than this factor stays as it is
 _LEAST_LOG = -300.0  # a floor on log probabilities, so that a product of two cannot be zero
@@ -154,6 +155,15 @@ def fit_law(
             break
         law = better
     return law if length < _FLAT else None
+
+
+def first_fit(family: Laws, likelihood: Floats, start: Floats | None = None) -> Law | None:
+    """Fit a law to a few thousand evenly spaced entries, and apply it to them all."""
+    some = slice(None, None, ceil_div(len(likelihood), ENOUGH_ENTRIES))
+    if some.step == 1:
+        return fit_law(family, likelihood, start)
+    law = fit_law(replace(family, covariates=family.covariates[some]), likelihood[some], start)
+    return law and Law.at(family, law.coefficients, likelihood)
 
 
 def _uphill(law: Law, step: Floats, pull: Floats | float, likelihood: Floats) -> Law | None:

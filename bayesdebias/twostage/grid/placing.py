@@ -10,7 +10,7 @@ from bayesdebias._errors import some
 from bayesdebias.numerics import Floats, Ints, covariance_root
 from bayesdebias.twostage.grid import nodes
 from bayesdebias.twostage.grid.entries import Declined, Entries, differ
-from bayesdebias.twostage.grid.law import Law, fit_law, laws_on, relative_likelihood
+from bayesdebias.twostage.grid.law import Law, first_fit, laws_on, relative_likelihood
 
 _MOST_CELLS = 30_000_000  # entries times nodes; a fit holds about ten such tables
 _MOST_ROUNDS = 10
@@ -89,8 +89,8 @@ def retabulated(placed: Placed, entries: Entries, used: Ints) -> Placed:
 
 
 def marginal_law(entries: Entries, placed: Placed) -> Law:
-    """Fit the law of the effects without covariates."""
-    law = fit_law(laws_on(placed.grid, np.empty((len(placed.likelihood), 0))), placed.likelihood)
+    """Fit the law of the effects without covariates, to some entries if they are many."""
+    law = first_fit(laws_on(placed.grid, np.empty((len(placed.likelihood), 0))), placed.likelihood)
     if law is None:
         raise undetermined(entries)
     return law

@@ -1,5 +1,6 @@
 """Draws of each entry's node from its posterior, with the error in the fitted law."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -34,10 +35,11 @@ def draw_values(fitted: FittedLaw, count: int, rng: np.random.Generator) -> dict
     levels = np.array_split(stratified_levels(count, len(use.used), rng), len(errors))
     draws: dict[str, list[Floats]] = {name: [] for name in use.positions}
     means: dict[str, list[Floats]] = {name: [] for name in use.owners}
-    for number, held in enumerate(points):
+    for first, held in zip(range(0, len(errors), each), points, strict=True):
         own = _refitted(fitted, held) if held else law
-        which = range(number * each, (number + 1) * each)
-        nodes = np.vstack([draw_nodes(own, law.root @ errors[r], levels[r]) for r in which])
+        tilts = (_weights(own, law.root @ errors[r]) for r in range(first, first + each, 2))
+        pairs = zip(itertools.chain.from_iterable(tilts), levels[first:], strict=False)
+        nodes = np.vstack([draw_nodes(weights, uniform) for weights, uniform in pairs])
         for name, table in use.values(placed.values, held).items():
             owners = use.owners.get(name, np.zeros(len(table), dtype=int))
             draws[name].append(table[np.arange(len(table)), nodes[:, owners]])
@@ -89,12 +91,16 @@ def stratified_levels(count: int, entries: int, rng: np.random.Generator) -> Flo
     return ((strata + rng.random((entries, 1))) / count).T
 
 
-def draw_nodes(law: Law, error: Floats, levels: Floats) -> Ints:
-    """Draw nodes (S, J) at uniform ``levels`` (S, J), with ``error`` in the law's coefficients."""
+def _weights(law: Law, error: Floats) -> tuple[Floats, Floats]:
+    """Tilt the posterior (J, K) by an ``error`` in the law's coefficients, and by its opposite."""
     tilt = law.exponent.change(error)
     tilt -= np.einsum("jk,jk->j", tilt, law.posterior)[:, None]
-    weights = np.exp(np.clip(tilt, -_MOST_TILT, _MOST_TILT, out=tilt), out=tilt)
-    weights *= law.posterior
+    factors = np.exp(np.clip(tilt, -_MOST_TILT, _MOST_TILT, out=tilt), out=tilt)
+    return law.posterior * factors, law.posterior / factors
+
+
+def draw_nodes(weights: Floats, levels: Floats) -> Ints:
+    """Draw nodes (S, J) at uniform ``levels`` (S, J); the ``weights`` (J, K) are overwritten."""
     cumulative = np.cumsum(weights, axis=1, out=weights)
     cumulative /= cumulative[:, -1:]
     # With entry j's distribution function raised by j, one search serves them all.
