@@ -68,7 +68,7 @@ class Sequences:
         several = sizes > 1
         if self._ranks is None or len(self._pairs[0]) < _FEWEST_PAIRS:
             return False
-        ranks = np.column_stack([stats.rankdata(np.round(x / safe_scale(x.std()), 3)), self._ranks])
+        ranks = np.column_stack([stats.rankdata(np.round(x / (x.std() or 1.0), 3)), self._ranks])
         within = self._within(ranks)
         if within[:, 0].var() < ranks[:, 0].var() / 100:
             return False
