@@ -18,11 +18,12 @@ def held_names(entries: Entries) -> list[str]:
     return [name for name in (*likelihood.effects, *likelihood.others) if name not in entries.names]
 
 
-def held_draws(entries: Entries, cost: int) -> list[Point]:
+def held_draws(entries: Entries, cost: int, most: int) -> list[Point]:
     """Choose draws with the posterior's mean, and its covariance in the main directions.
 
-    ``cost`` is that of one table. A few draws taken as they come would misstate the variance by a
-    third, so they are used only if the adjusted ones leave the posterior's range.
+    ``cost`` is that of one table, and ``most`` caps their number. A few draws taken as they come
+    would misstate the variance by a third, so they are used only if the adjusted ones leave the
+    posterior's range.
     """
     names = held_names(entries)
     if not names:
@@ -31,7 +32,7 @@ def held_draws(entries: Entries, cost: int) -> list[Point]:
         raise Declined(f"the draws lack {some(sorted(lacking))}")
     draws = {name: entries.draws(name) for name in names}
     flat = np.hstack([values.reshape(len(values), -1) for values in draws.values()]).astype(float)
-    count = int(np.clip(_CELLS // cost, _FEWEST_DRAWS, _MOST_DRAWS))
+    count = int(np.clip(min(_CELLS // cost, most), _FEWEST_DRAWS, _MOST_DRAWS))
     chosen, adjusted = _representatives(flat, min(count, 2 * flat.shape[1] + 2))
     points: list[dict[str, Floats]] = [{} for _ in chosen]
     start = 0

@@ -19,14 +19,15 @@ from bayesdebias.twostage.grid.placing import undetermined
 _MOST_TILT = 2.0
 _MOST_HELD = 0.05  # the share of the estimates' variation that other unknowns may account for
 _LAWS = (40, 120, 5e7)  # draws of the law: the fewest, the most, and a budget of draws times cells
-_DRAWS_PER_LAW = 6
+_DRAWS_PER_LAW, _DRAWS_PER_TABLE = 6, 30  # few draws of the values need few of the rest
 
 
 def draw_values(fitted: FittedLaw, count: int, rng: np.random.Generator) -> dict[str, Floats]:
     """Draw the generated values (count, C), over draws of the held unknowns and of the law."""
     use, placed, law = fitted.use, fitted.placed, fitted.law
     assert use.entries.observers is not None
-    points = held_draws(use.entries, cost=len(use.entries.observers) * len(placed.values))
+    cost = len(use.entries.observers) * len(placed.values)
+    points = held_draws(use.entries, cost, most=count // _DRAWS_PER_TABLE)
     affordable = min(_LAWS[2] // law.prior.size, count // _DRAWS_PER_LAW)
     n_laws = int(np.clip(affordable, *_LAWS[:2]))
     # Opposite errors in the law go with the same held values, which keeps the two uncorrelated.
